@@ -1,0 +1,1 @@
+"""The WebSocket client, the microphone, recognisers and the command line."""

@@ -1,0 +1,35 @@
+"""A real-time speech front end: live audio in, environment-compensated features out."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from streamfe.errors import StreamfeError
+
+if TYPE_CHECKING:
+    from streamfe.config import Config
+    from streamfe.frames import Event, Frames
+    from streamfe.frontend import FrontEnd, extract
+    from streamfe.presets import PRESETS
+
+__version__ = "0.1.0"
+__all__ = ["PRESETS", "Config", "Event", "Frames", "FrontEnd", "StreamfeError", "extract"]
+
+_MODULES = {
+    "Config": "config",
+    "Event": "frames",
+    "Frames": "frames",
+    "FrontEnd": "frontend",
+    "extract": "frontend",
+    "PRESETS": "presets",
+}
+
+
+def __getattr__(name: str) -> object:
+    # Imported on first use, so that `streamfe --help` and remote clients do without numba.
+    if name not in _MODULES:
+        raise AttributeError(f"module 'streamfe' has no attribute {name!r}")
+    return getattr(import_module(f"streamfe.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

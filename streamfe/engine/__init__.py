@@ -1,0 +1,1 @@
+"""What runs the stages: the compiler glue, vector arithmetic, the driver, snapshots."""

@@ -1,0 +1,1 @@
+"""What the microphone hears around the speech, and how to undo it."""

@@ -1,0 +1,1 @@
+"""From a frame of samples to its static features."""

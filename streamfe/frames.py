@@ -1,0 +1,127 @@
+"""What a front end returns: rows of features, with what was heard in each."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+FRAME_RATE = 100
+NO_ENVIRONMENT = 255
+
+# Bits of a row's flags. The first three go on the wire.
+SPEECH = 1  # inside an utterance
+CLIPPED = 2
+LOST = 4  # audio was lost just before this frame
+MUTED = 8  # digital silence: nothing adapts
+PAUSED = 16  # no speech for a while: only the noise floor adapts
+SPEECH_CHANGED = 32
+ENVIRONMENT_CHANGED = 64
+
+# Columns of a row's marks.
+FLAGS, ENVIRONMENT, SNR_DB, LEVEL_DB, FLOOR_DB = range(5)
+MARKS = 5
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something that holds from `frame` on. An utterance's end is the first frame after it."""
+
+    type: Literal["utterance_start", "utterance_end", "environment"]
+    frame: int
+    environment: str | None = None
+
+
+class Frames:
+    """Consecutive frames of one stream.
+
+    `features` is float32 (frames, dim) and the caller's to keep. `start` is the index of its
+    first row in the stream. The properties give one value per row, and cost nothing until read.
+    """
+
+    __slots__ = ("_closes_utterance", "_environments", "_marks", "features", "start")
+
+    def __init__(
+        self,
+        features: NDArray[np.float32],
+        start: int,
+        marks: NDArray[np.float32],
+        environments: tuple[str, ...] = (),
+        closes_utterance: bool = False,
+    ) -> None:
+        self.features = features
+        self.start = start
+        self._marks = marks  # may have spare rows
+        self._environments = environments
+        self._closes_utterance = closes_utterance
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def __repr__(self) -> str:
+        return f"Frames(start={self.start}, shape={self.features.shape})"
+
+    @property
+    def marks(self) -> NDArray[np.float32]:
+        """All of the values below in one array, for code that stores or sends them."""
+        return self._marks[: len(self.features)]
+
+    @property
+    def speech(self) -> NDArray[np.bool_]:
+        """Whether the frame lies inside an utterance."""
+        return self._has(SPEECH)
+
+    @property
+    def clipped(self) -> NDArray[np.bool_]:
+        return self._has(CLIPPED)
+
+    @property
+    def lost(self) -> NDArray[np.bool_]:
+        """Whether audio was lost just before the frame."""
+        return self._has(LOST)
+
+    @property
+    def muted(self) -> NDArray[np.bool_]:
+        return self._has(MUTED)
+
+    @property
+    def snr_db(self) -> NDArray[np.float32]:
+        """The height above the noise floor, averaged in dB over the speech band."""
+        return self.marks[:, SNR_DB]
+
+    @property
+    def level_db(self) -> NDArray[np.float32]:
+        """The RMS level in dB relative to full scale."""
+        return self.marks[:, LEVEL_DB]
+
+    @property
+    def floor_db(self) -> NDArray[np.float32]:
+        """The level of the background, on the same scale."""
+        return self.marks[:, FLOOR_DB]
+
+    @property
+    def environment(self) -> NDArray[np.uint8]:
+        """An index into the front end's `environments`, or 255 for none."""
+        return self.marks[:, ENVIRONMENT].astype(np.uint8)
+
+    @property
+    def events(self) -> list[Event]:
+        """Utterance starts and ends, and changes of environment, in order."""
+        events = []
+        for row, value in enumerate(self._marks[: len(self.features), FLAGS].tolist()):
+            if value < SPEECH_CHANGED:
+                continue
+            flags, frame = int(value), self.start + row
+            if flags & SPEECH_CHANGED:
+                events.append(
+                    Event("utterance_start" if flags & SPEECH else "utterance_end", frame)
+                )
+            if flags & ENVIRONMENT_CHANGED:
+                name = self._environments[int(self._marks[row, ENVIRONMENT])]
+                events.append(Event("environment", frame, name))
+        if self._closes_utterance:
+            events.append(Event("utterance_end", self.start + len(self)))
+        return events
+
+    def _has(self, flag: int) -> NDArray[np.bool_]:
+        return (self.marks[:, FLAGS].astype(np.uint8) & flag).astype(np.bool_)

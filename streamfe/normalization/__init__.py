@@ -1,0 +1,1 @@
+"""Corrections that need no model: CMN, RASTA and noise removal."""

@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_skips_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_skips_in_ci((yield))
+
+
+def _fail_skips_in_ci(report):
+    if report.skipped and os.environ.get("STREAMFE_NO_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"CI allows no skips: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """The folder of public recordings that docs/development.md describes."""
+    folder = os.environ.get("STREAMFE_CORPUS")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("STREAMFE_CORPUS does not name the corpus folder")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def speech():
+    """The bundled synthesised sample: int16 at 16 kHz."""
+    import soundfile
+
+    from streamfe.data import SAMPLE
+
+    samples, _ = soundfile.read(SAMPLE, dtype="int16")
+    samples.flags.writeable = False
+    return samples
