@@ -1,0 +1,300 @@
+"""Live audio from an input device, through PortAudio.
+
+PortAudio's callback only copies into a ring buffer. The thread that iterates over `blocks` does
+the rest: it mixes down, reports what was lost, and watches for a device that has gone quiet,
+which is all that PortAudio shows of one that was unplugged.
+"""
+
+import logging
+import re
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfe.errors import StreamfeError
+
+_log = logging.getLogger("streamfe.microphone")
+
+_RING_S = 10.0
+_DEVICE_BUFFER_S = 0.1  # covers a callback that has to wait for the interpreter
+_POLL_S = 0.01
+_STARTUP_S = 5.0  # sound servers and wireless headsets take seconds over their first block
+_WATCHDOG_S = 2.0
+_RETRY_S = 1.0
+_MIN_RATE, _MAX_RATE = 8000, 192_000
+
+_Cause = Literal["overflow", "overrun", "unplugged"]
+_ADVICE = {
+    "overflow": "The audio device overflowed and audio was lost: this computer is too busy. "
+    "Close other programs.",
+    "overrun": f"Processing fell {_RING_S:g} s behind the microphone and audio was lost. "
+    "Choose a lighter preset, or a faster place for the output.",
+}
+
+
+class MicrophoneError(StreamfeError):
+    """No PortAudio, no such device, or a device that cannot be opened."""
+
+    code = "no_microphone"
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    index: int
+    name: str
+    host_api: str
+    channels: int
+    sample_rate: int
+    is_default: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Consecutive mono samples. A block that only brings news of the device has none."""
+
+    samples: NDArray[np.float32]
+    lost: bool = False  # audio was lost just before these samples
+    state: Literal["lost", "back"] | None = None  # the device went away, or has returned
+    message: str = ""  # either of those in plain words
+
+
+def input_devices() -> list[Device]:
+    """The devices that can record."""
+    portaudio = _portaudio()
+    host_apis = portaudio.query_hostapis()
+    return [
+        Device(
+            index=info["index"],
+            name=info["name"],
+            host_api=host_apis[info["hostapi"]]["name"],
+            channels=info["max_input_channels"],
+            sample_rate=round(info["default_samplerate"]),
+            is_default=info["index"] == portaudio.default.device[0],
+        )
+        for info in portaudio.query_devices()
+        if info["max_input_channels"] > 0
+    ]
+
+
+class Microphone:
+    """An open input device. Capture starts with `blocks`, so build the front end before that.
+
+    `device` is an index or part of a name. A device that refuses `sample_rate` runs at its own:
+    the attribute `sample_rate` has the rate in use. `losses` counts the losses of audio by cause:
+    "overflow" (in the device), "overrun" (the reader fell behind) and "unplugged".
+    """
+
+    def __init__(self, device: int | str | None = None, sample_rate: int = 16000) -> None:
+        self._device = _choose(input_devices(), device)
+        self._stream: Any = None
+        self._stopped = False
+        self._advised: set[_Cause] = set()
+        self.name = self._device.name
+        self.losses: Counter[_Cause] = Counter()
+        self._open(self._device, [sample_rate, self._device.sample_rate, 48000, 44100])
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def blocks(self, duration: float | None = None) -> Iterator[Block]:
+        """Audio as it arrives, until `stop`, or until there has been `duration` seconds of it.
+
+        An unplugged device is waited for, though never beyond the end of `duration`.
+        """
+        wanted = np.inf if duration is None else np.rint(duration * self.sample_rate)
+        cause: _Cause | None = None
+        self._start()
+        while wanted > 0:
+            stopped = self._stopped  # read first, so that what came before `stop` is delivered
+            samples, loss = self._ring.read(wanted)
+            cause = cause or loss
+            if len(samples):
+                wanted -= len(samples)
+                yield self._block(samples, cause)
+                cause = None
+                self._silent_after = time.monotonic() + _WATCHDOG_S
+                if stopped:
+                    self._close_stream()
+            elif stopped:
+                break
+            elif time.monotonic() < self._silent_after:
+                time.sleep(_POLL_S)
+            else:
+                if cause != "unplugged":
+                    cause = "unplugged"
+                    give_up = time.monotonic() + wanted / self.sample_rate
+                    yield self._gone()
+                if not self._reopen(give_up):
+                    break
+        self.close()
+
+    def stop(self) -> None:
+        """End `blocks`. Safe from any thread, and from a signal handler."""
+        self._stopped = True
+
+    def close(self) -> None:
+        """Release the device."""
+        self.stop()
+        self._close_stream()
+
+    def _open(self, device: Device, rates: list[int]) -> None:
+        portaudio = _portaudio()
+        usable_rates = [rate for rate in dict.fromkeys(rates) if _MIN_RATE <= rate <= _MAX_RATE]
+        for rate in usable_rates:
+            for channels in sorted({1, min(2, device.channels), device.channels}):
+                ring = _Ring(round(_RING_S * rate), channels)
+                form = {"device": device.index, "samplerate": rate, "channels": channels}
+                try:
+                    portaudio.check_input_settings(**form)  # refuses without ALSA's chatter
+                    self._stream = portaudio.InputStream(
+                        **form, dtype="float32", latency=_DEVICE_BUFFER_S, callback=ring.write
+                    )
+                except portaudio.PortAudioError as error:
+                    reason = error.args[0]
+                else:
+                    self._ring, self.sample_rate = ring, rate
+                    return
+        raise MicrophoneError(
+            f"cannot open the microphone {device.name!r} ({reason}): another program may hold it, "
+            "or this one may lack the permission to record"
+        )
+
+    def _start(self) -> None:
+        if self._stream is None:
+            return
+        try:
+            self._stream.start()
+        except _portaudio().PortAudioError as error:
+            raise MicrophoneError(f"cannot record from {self.name!r} ({error.args[0]})") from None
+        self._silent_after = time.monotonic() + _STARTUP_S
+
+    def _close_stream(self) -> None:
+        stream, self._stream = self._stream, None
+        if stream is not None:
+            stream.close()
+
+    def _reopen(self, give_up: float) -> bool:
+        """Wait for a device of the same name. Its index may differ; its rate must not."""
+        portaudio = _portaudio()
+        while not self._stopped and time.monotonic() < give_up:
+            self._close_stream()
+            try:
+                # PortAudio lists devices only as it starts, and has no other way to refresh.
+                if portaudio._initialized:
+                    portaudio._terminate()
+                portaudio._initialize()
+                for device in input_devices():
+                    if _identity(device) == _identity(self._device):
+                        self._open(device, [self.sample_rate])
+                        self._start()
+                        return True
+            except (MicrophoneError, portaudio.PortAudioError) as error:
+                _log.debug("not back yet: %s", error)
+            retry = min(time.monotonic() + _RETRY_S, give_up)
+            while not self._stopped and time.monotonic() < retry:
+                time.sleep(_POLL_S)
+        return False
+
+    def _gone(self) -> Block:
+        self.losses["unplugged"] += 1
+        message = f"The microphone {self.name!r} has stopped. Plug it in again to carry on."
+        _log.warning(message)
+        return Block(np.empty(0, np.float32), state="lost", message=message)
+
+    def _block(self, samples: NDArray[np.float32], cause: _Cause | None) -> Block:
+        if cause is None:
+            return Block(samples)
+        if cause == "unplugged":
+            message = f"The microphone {self.name!r} is back."
+            _log.warning(message)
+            return Block(samples, lost=True, state="back", message=message)
+        self.losses[cause] += 1
+        if cause not in self._advised:  # a busy computer overflows many times a second
+            self._advised.add(cause)
+            _log.warning(_ADVICE[cause])
+        return Block(samples, lost=True, message=_ADVICE[cause])
+
+
+class _Ring:
+    """Samples on their way from one writer to one reader. Each moves only its own count."""
+
+    def __init__(self, size: int, channels: int) -> None:
+        self._samples = np.empty((size, channels), np.float32)
+        self._written = 0
+        self._read = 0
+        self._overran = False
+        self._breaks: deque[tuple[int, _Cause]] = deque()  # where audio is missing, and why
+
+    def write(self, samples: NDArray[np.float32], count: int, _time: object, status: Any) -> None:
+        """PortAudio's callback."""
+        size = len(self._samples)
+        if self._written + count - self._read > size:
+            self._overran = True
+            return
+        if self._overran or status.input_overflow:
+            self._breaks.append((self._written, "overrun" if self._overran else "overflow"))
+            self._overran = False
+        start = self._written % size
+        head = min(count, size - start)
+        self._samples[start : start + head] = samples[:head]
+        self._samples[: count - head] = samples[head:]
+        self._written += count
+
+    def read(self, most: float) -> tuple[NDArray[np.float32], _Cause | None]:
+        """The next unbroken run as mono, and the cause of any loss just before it."""
+        end, cause = self._written, None
+        while self._breaks and self._breaks[0][0] == self._read:
+            cause = self._breaks.popleft()[1]
+        if self._breaks:
+            end = min(end, self._breaks[0][0])
+        start = self._read % len(self._samples)
+        run = self._samples[start : start + int(min(end - self._read, most))]
+        mono: NDArray[np.float32] = run.mean(axis=1, dtype=np.float32)
+        self._read += len(mono)
+        return mono, cause
+
+
+def _portaudio() -> Any:
+    try:
+        import sounddevice
+    except OSError:
+        raise MicrophoneError(
+            "the microphone needs the PortAudio library: install libportaudio2 "
+            "(Debian, Ubuntu) or portaudio (Fedora, Arch, Alpine)"
+        ) from None
+    except Exception as error:  # its own error class is out of reach when the import fails
+        raise MicrophoneError(f"the sound system did not start: {error}") from None
+    return sounddevice
+
+
+def _choose(devices: list[Device], wanted: int | str | None) -> Device:
+    if not devices:
+        raise MicrophoneError("no microphone was found")
+    if wanted is None:
+        return next((device for device in devices if device.is_default), devices[0])
+    text = str(wanted).strip().casefold()
+    if text.isdecimal():
+        matches = [device for device in devices if str(device.index) == text]
+    else:
+        matches = [device for device in devices if text == device.name.casefold()] or [
+            device for device in devices if text in device.name.casefold()
+        ]
+    # Windows lists one device under each of its host APIs, which is no ambiguity.
+    if len({device.name for device in matches}) == 1:
+        return matches[0]
+    problem = "several microphones match" if matches else "no microphone matches"
+    choices = ", ".join(f"{device.index} ({device.name})" for device in matches or devices)
+    raise MicrophoneError(f"{problem} {wanted!r}: choose from {choices}")
+
+
+def _identity(device: Device) -> tuple[str, str]:
+    # ALSA's names end in a card number, which may change when the device is plugged in again.
+    return device.host_api, re.sub(r"\(hw:\d+,", "(hw:", device.name)
