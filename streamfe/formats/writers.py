@@ -1,0 +1,129 @@
+"""Writers of feature files. They stream, and their files appear whole or not at all."""
+
+import os
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+from streamfe.formats import matrices
+from streamfe.formats.atomic import OutputError, atomic_write, writing
+from streamfe.formats.matrices import Features, Layout, Shape
+
+if TYPE_CHECKING:
+    from streamfe.config import Config
+
+FORMATS = {
+    "npy": matrices.NPY,
+    "npz": matrices.NPY,
+    "ark": matrices.KALDI,
+    "htk": matrices.HTK,
+    "mfc": matrices.SPHINX,
+    "csv": matrices.CSV,
+}
+ARCHIVES = ("npz", "ark")  # these hold many matrices, each under a key
+_DRAFT_MEMORY_BYTES = 1 << 20
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    """The format that a file's extension stands for."""
+    name = Path(path).suffix.lower().removeprefix(".")
+    if name not in FORMATS:
+        choices = ", ".join(f".{known}" for known in FORMATS)
+        raise OutputError(f"cannot tell the format of {path}: end its name with one of {choices}")
+    return name
+
+
+class Writer:
+    """One matrix, written as its rows arrive."""
+
+    def __init__(self, file: IO[bytes], layout: Layout, config: "Config") -> None:
+        self.file = file
+        self._layout = layout
+        self._shape = Shape(0, 0, getattr(config, "hop_ms", 10.0), config.deltas)
+        file.write(layout.header(self._shape))
+
+    @property
+    def rows(self) -> int:
+        return self._shape.rows
+
+    def write(self, features: Features) -> None:
+        """Append an array of (frames, dim)."""
+        if features.ndim != 2 or (self.rows and features.shape[1] != self._shape.dim):
+            raise OutputError(f"features of shape {features.shape} do not fit this file's rows")
+        self.file.write(self._layout.rows(features))
+        self._shape = replace(self._shape, rows=self.rows + len(features), dim=features.shape[1])
+
+    def finish(self) -> None:
+        """Fill in the header, and go back to the start."""
+        self.file.seek(0)
+        self.file.write(self._layout.header(self._shape))
+        self.file.seek(0)
+
+
+def draft(format: str, config: "Config", folder: Path | None = None) -> Writer:
+    """A matrix held apart until it is complete: in memory while small, then in `folder`."""
+    file = tempfile.SpooledTemporaryFile(_DRAFT_MEMORY_BYTES, dir=folder)  # noqa: SIM115
+    return Writer(file, FORMATS[format], config)
+
+
+def kaldi_key(key: str) -> bytes:
+    """Kaldi ends a key at whitespace, so that and control characters become underscores."""
+    return os.fsencode(re.sub(r"[\s\x00-\x1f\x7f]", "_", key))
+
+
+def copy_draft(matrix: Writer, file: IO[bytes]) -> None:
+    """Finish a draft, append it to `file`, and discard it."""
+    with matrix.file:
+        matrix.finish()
+        shutil.copyfileobj(matrix.file, file)
+
+
+@contextmanager
+def open_archive(path: str | os.PathLike[str]) -> Iterator[Callable[[str, Writer], None]]:
+    """An .npz, or an .ark with its .scp, as a function that adds a draft under a key."""
+    with ExitStack() as stack:
+        if format_of(path) == "npz":
+            file = stack.enter_context(atomic_write(path))
+            bundle = stack.enter_context(zipfile.ZipFile(file, "w"))
+
+            def add(key: str, matrix: Writer) -> None:
+                name = os.fsencode(key).decode(errors="backslashreplace")  # zip wants UTF-8
+                with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    copy_draft(matrix, member)
+
+        else:
+            index = stack.enter_context(atomic_write(Path(path).with_suffix(".scp")))
+            file = stack.enter_context(atomic_write(path))
+            location = os.fsencode(Path(path).absolute())
+
+            def add(key: str, matrix: Writer) -> None:
+                file.write(kaldi_key(key) + b" ")
+                index.write(b"%s %s:%d\n" % (kaldi_key(key), location, file.tell()))
+                index.flush()  # a full disk must show before either file takes its place
+                copy_draft(matrix, file)
+
+        with writing(path):
+            yield add
+
+
+@contextmanager
+def open_writer(path: str | os.PathLike[str], config: "Config") -> Iterator[Writer]:
+    """A file for one matrix, in the format of its extension. An archive's key is its own name."""
+    format = format_of(path)
+    if format in ARCHIVES:
+        with open_archive(path) as add:
+            matrix = draft(format, config, Path(path).parent)
+            with matrix.file:
+                yield matrix
+                add(Path(path).stem, matrix)
+    else:
+        with atomic_write(path) as file:
+            matrix = Writer(file, FORMATS[format], config)
+            yield matrix
+            matrix.finish()
