@@ -1,0 +1,143 @@
+"""Version 1 of the wire protocol, as both ends need it. docs/protocol.md is its description.
+
+Binary messages are audio one way and frames the other. Text messages are JSON with a `type`.
+"""
+
+import json
+import struct
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamfe.errors import StreamfeError
+from streamfe.frames import (
+    CLIPPED,
+    ENVIRONMENT,
+    FLAGS,
+    LEVEL_DB,
+    LOST,
+    MARKS,
+    SNR_DB,
+    SPEECH,
+    Frames,
+)
+
+VERSION = 1
+DTYPES = ("float32", "float16")  # a frames message names one by its index
+
+_HEADER = struct.Struct("<BBHIQ")  # version, dtype, dim, rows, index of the first row
+_ROW_MARKS = struct.Struct("<BBbb")  # flags, environment, SNR, level
+_WIRE_FLAGS = SPEECH | CLIPPED | LOST
+_WIRE_DTYPES = (np.dtype("<f4"), np.dtype("<f2"))
+_FLOAT16_MAX = float(np.finfo(np.float16).max)
+
+
+class Refusal(NamedTuple):
+    """How an error ends a WebSocket, and how it answers an HTTP request."""
+
+    close_code: int
+    status: int
+
+
+TRY_AGAIN_LATER = 1013
+ERRORS = {
+    "bad_option": Refusal(1008, 400),
+    "bad_model": Refusal(1008, 400),
+    "bad_audio": Refusal(1007, 400),
+    "bad_message": Refusal(1007, 400),
+    "bad_snapshot": Refusal(1007, 400),
+    "wrong_fingerprint": Refusal(1008, 409),
+    "unauthorized": Refusal(1008, 401),
+    "forbidden": Refusal(1008, 403),
+    "name_in_use": Refusal(1008, 409),
+    "no_such_stream": Refusal(1008, 404),
+    "needs_redis": Refusal(1008, 501),
+    "too_large": Refusal(1009, 413),
+    "too_long": Refusal(1009, 413),
+    "idle_timeout": Refusal(1008, 408),
+    "too_many_streams": Refusal(TRY_AGAIN_LATER, 503),
+    "too_many_subscribers": Refusal(TRY_AGAIN_LATER, 503),
+    "too_many_uploads": Refusal(TRY_AGAIN_LATER, 503),
+    "draining": Refusal(TRY_AGAIN_LATER, 503),
+    "redis_unavailable": Refusal(TRY_AGAIN_LATER, 503),
+    "internal": Refusal(1011, 500),
+}
+
+
+class ServiceError(StreamfeError):
+    """Something that went wrong between a client and a server. `code` says what."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+def encode_text(kind: str, /, **fields: object) -> str:
+    return json.dumps({"type": kind, **fields}, separators=(",", ":"))
+
+
+def decode_text(message: str) -> dict[str, Any]:
+    try:
+        fields = json.loads(message)
+    except (ValueError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict) or not isinstance(fields.get("type"), str):
+        raise ServiceError(
+            "bad_message",
+            'a text message must be JSON with a type, such as {"type": "end"}; '
+            "audio goes in binary messages",
+        )
+    return fields
+
+
+def encode_frames(frames: Frames, dtype: str = "float32") -> bytes:
+    features = frames.features
+    rows, dim = features.shape
+    index = DTYPES.index(dtype)
+    if dtype == "float16":
+        features = features.clip(-_FLOAT16_MAX, _FLOAT16_MAX)
+    parts = [
+        _HEADER.pack(VERSION, index, dim, rows, frames.start),
+        features.astype(_WIRE_DTYPES[index], copy=False).tobytes(),
+    ]
+    # A live message has a row or two, for which a loop is several times quicker than NumPy.
+    for row in frames.marks[:, :MARKS].tolist():
+        snr, level = round(row[SNR_DB]), round(row[LEVEL_DB])
+        if not (-128 <= snr <= 127 and -128 <= level <= 127):
+            snr, level = max(-128, min(snr, 127)), max(-128, min(level, 127))
+        flags = int(row[FLAGS]) & _WIRE_FLAGS
+        parts.append(_ROW_MARKS.pack(flags, int(row[ENVIRONMENT]), snr, level))
+    return b"".join(parts)
+
+
+def decode_frames(message: bytes) -> Frames:
+    """The frames of a binary message. Events travel as text, so these frames have none."""
+    index, dim, rows, start = _read_header(message)
+    features = np.frombuffer(message, _WIRE_DTYPES[index], rows * dim, _HEADER.size)
+    tail = np.frombuffer(message, np.uint8, offset=_HEADER.size + features.nbytes).reshape(rows, 4)
+    marks = np.empty((rows, MARKS), np.float32)
+    marks[:, FLAGS] = tail[:, 0] & _WIRE_FLAGS
+    marks[:, ENVIRONMENT] = tail[:, 1]
+    marks[:, SNR_DB : LEVEL_DB + 1] = tail[:, 2:].view(np.int8)
+    marks[:, LEVEL_DB + 1 :] = np.nan  # the noise floor does not travel
+    return Frames(features.reshape(rows, dim).astype(np.float32), start, marks)
+
+
+def drop_rows(message: bytes, count: int) -> bytes:
+    """A frames message without its first `count` rows."""
+    frames = decode_frames(message)
+    rest = Frames(frames.features[count:], frames.start + count, frames.marks[count:])
+    return encode_frames(rest, DTYPES[_read_header(message)[0]])
+
+
+def _read_header(message: bytes) -> tuple[int, int, int, int]:
+    if len(message) >= _HEADER.size:
+        version, index, dim, rows, start = _HEADER.unpack_from(message)
+        if version == VERSION and index < len(DTYPES):
+            row_bytes = dim * _WIRE_DTYPES[index].itemsize + _ROW_MARKS.size
+            if len(message) == _HEADER.size + rows * row_bytes:
+                return index, dim, rows, start
+    raise ServiceError("bad_message", f"a binary message is not frames of version {VERSION}")
