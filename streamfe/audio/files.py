@@ -6,9 +6,10 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -31,8 +32,9 @@ AUDIO_SUFFIXES = frozenset({
 })  # fmt: skip
 BLOCK_SIZE = 1 << 16
 _MAX_BLOCK_VALUES = 1 << 20  # samples times channels
-_SAMPLE_BYTES = {"s16le": 2, "s24le": 3, "s32le": 4, "f32le": 4, "mulaw": 1, "alaw": 1}
 _HEAD_BYTES = 4096
+_SIGNATURES = re.compile(rb"RIF[FX]|RF64|riff\.|FORM|fLaC|OggS|NIST_1A|caff|\.snd|ID3[\2-\4]\0")
+_MP3_SYNC = rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"  # too short a sign to overrule `raw`
 _FOREIGN = {
     rb"....ftyp": "MP4 or M4A",
     rb"\x1a\x45\xdf\xa3": "WebM or Matroska",
@@ -145,7 +147,7 @@ def _open(stack: ExitStack, file: IO[bytes], name: str, raw: PcmLayout | None) -
         raise AudioError(f"{name} is empty")
     if layout is not None:
         return _open_pcm(file, name, layout, b"")
-    if raw is not None and not seen.startswith((b"RIFF", b"RF64", b"fLaC", b"OggS", b"NIST_1A")):
+    if raw is not None and not _SIGNATURES.match(seen):
         return _open_pcm(file, name, raw, bytes(seen))
     if not file.seekable() or file.tell() != len(seen):
         copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -156,8 +158,8 @@ def _open(stack: ExitStack, file: IO[bytes], name: str, raw: PcmLayout | None) -
 
 
 def _open_pcm(file: IO[bytes], name: str, layout: PcmLayout, head: bytes) -> AudioFile:
-    PcmDecoder(layout.encoding, 1)  # names the valid encodings if this is not one
-    frame_bytes = _SAMPLE_BYTES[layout.encoding] * layout.channels
+    decoder = PcmDecoder(layout.encoding)
+    frame_bytes = decoder.stride * layout.channels
     size = layout.size
     if file.seekable():
         here = file.tell()
@@ -170,7 +172,6 @@ def _open_pcm(file: IO[bytes], name: str, layout: PcmLayout, head: bytes) -> Aud
     length = None if size is None else size // frame_bytes
 
     def read(count: int) -> Iterator[Block]:
-        decoder = PcmDecoder(layout.encoding, 1)
         align = _Aligner() if layout.padded_24_bit else bytes
         receive = getattr(file, "read1", file.read)
         pending, done = head, 0
@@ -257,7 +258,12 @@ def _nameless(file: IO[bytes]) -> object:
         # By descriptor, libsndfile reads without calling back into Python. It closes its copy.
         os.lseek(file.fileno(), 0, os.SEEK_SET)
         return os.dup(file.fileno())
-    return file
+
+    def seek(offset: int, whence: int = os.SEEK_SET) -> None:
+        with suppress(ValueError, OverflowError, OSError):  # a damaged header may point anywhere
+            file.seek(offset, whence)
+
+    return SimpleNamespace(read=file.read, tell=file.tell, seek=seek)
 
 
 def _truncated(name: str, promised: int, found: int) -> AudioError:
@@ -272,7 +278,7 @@ def _unreadable(name: str, head: bytes, error: Any) -> AudioError:
             return AudioError(
                 f"{name} is {kind}, which is unsupported: convert it with ffmpeg -i FILE out.wav"
             )
-    if head.startswith((b"RIFF", b"RF64", b"FORM", b"fLaC", b"OggS", b"NIST", b"caff", b".snd")):
+    if _SIGNATURES.match(head) or re.match(_MP3_SYNC, head):
         return AudioError(
             f"{name} is truncated, damaged or in an unsupported encoding ({error.error_string})"
         )
