@@ -1,0 +1,1 @@
+"""The monitor in a terminal. It needs the `terminal` extra."""

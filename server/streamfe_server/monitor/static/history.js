@@ -1,0 +1,101 @@
+// The last 30 s of a stream, in rings of fixed size: frame n lives in slot n % CAPACITY.
+
+import { FRAME_RATE, MUTED, SPEECH } from "./protocol.js";
+
+export const CAPACITY = 30 * FRAME_RATE;
+const MEMORY_FRAMES = 10 * FRAME_RATE; // of the running statistics
+const CHOICES_KEPT = 4;
+
+export class History {
+  count = 0;
+  choices = []; // the environments chosen, newest first, each with its number of frames
+  distortions = {};
+
+  /** `parts` counts the static features, Δ and ΔΔ. */
+  constructor(dim, parts, bandsHz, frameRate) {
+    Object.assign(this, { dim, parts, bandsHz, frameRate });
+    this.features = new Float32Array(CAPACITY * dim);
+    this.scores = new Float32Array(CAPACITY * dim); // the features, in running standard deviations
+    this.heard = new Float32Array(CAPACITY * bandsHz.length);
+    this.delivered = new Float32Array(CAPACITY * bandsHz.length);
+    this.levelDb = new Float32Array(CAPACITY);
+    this.floorDb = new Float32Array(CAPACITY);
+    this.snrDb = new Float32Array(CAPACITY);
+    this.flags = new Uint8Array(CAPACITY);
+    this.environments = new Array(CAPACITY).fill(null);
+    this.restart();
+  }
+
+  fits(...shape) {
+    return String(shape) === String([this.dim, this.parts, this.bandsHz, this.frameRate]);
+  }
+
+  /** A new front end takes over. The picture stays, for comparison; the statistics start again. */
+  restart() {
+    this.first = this.count;
+    this.mean = new Float64Array(this.dim);
+    this.variance = new Float64Array(this.dim);
+    this.scored = 0;
+    this.shiftDb = 0;
+    this.shiftWeight = 0;
+  }
+
+  append(row, environment) {
+    const slot = this.count++ % CAPACITY;
+    const bands = this.bandsHz.length;
+    this.features.set(row.features, slot * this.dim);
+    this.#score(row, slot);
+    if (row.heard && !(row.flags & MUTED)) {
+      this.#matchLoudness(row);
+      this.heard.set(row.heard, slot * bands);
+      this.delivered.set(row.delivered.map((db) => db + this.shiftDb), slot * bands);
+    } else {
+      this.heard.fill(-Infinity, slot * bands, (slot + 1) * bands);
+      this.delivered.fill(-Infinity, slot * bands, (slot + 1) * bands);
+    }
+    this.levelDb[slot] = row.levelDb;
+    this.floorDb[slot] = row.floorDb ?? NaN;
+    this.snrDb[slot] = row.snrDb;
+    this.flags[slot] = row.flags;
+    this.environments[slot] = environment;
+    if (environment === null) this.choices = [];
+    else if (environment === this.choices[0]?.name) this.choices[0].frames++;
+    else this.choices = [{ name: environment, frames: 1 }, ...this.choices].slice(0, CHOICES_KEPT);
+  }
+
+  /** The slots of the last `count` frames, oldest first. */
+  recent(count) {
+    const length = Math.min(count, this.count, CAPACITY);
+    return Array.from({ length }, (_, index) => (this.count - length + index) % CAPACITY);
+  }
+
+  copy() {
+    return Object.setPrototypeOf(structuredClone({ ...this }), History.prototype);
+  }
+
+  #score({ features, flags }, slot) {
+    const muted = flags & MUTED;
+    const rate = muted ? 0 : 1 / Math.min(++this.scored, MEMORY_FRAMES);
+    for (let i = 0; i < this.dim; i++) {
+      const step = features[i] - this.mean[i];
+      this.mean[i] += rate * step;
+      this.variance[i] = (1 - rate) * (this.variance[i] + rate * step * step);
+      const spread = Math.sqrt(this.variance[i]);
+      this.scores[slot * this.dim + i] = muted || !spread ? 0 : (features[i] - this.mean[i]) / spread;
+    }
+  }
+
+  // CMN and RASTA remove the overall level, so the rebuilt spectrum has none. One slowly moving
+  // number, the same for every band, makes its speech as loud as the speech that was heard.
+  // Shape and contrast are left as delivered. Pauses count only until there has been speech.
+  #matchLoudness({ heard, delivered, flags, levelDb, floorDb }) {
+    const weight = flags & SPEECH && levelDb > floorDb + 6 ? 1 : 1e-3;
+    this.shiftWeight = Math.min(this.shiftWeight + weight, MEMORY_FRAMES / 4);
+    const difference = totalDb(heard) - totalDb(delivered);
+    this.shiftDb += (weight / this.shiftWeight) * (difference - this.shiftDb);
+  }
+}
+
+function totalDb(bandsDb) {
+  return 10 * Math.log10(bandsDb.reduce((sum, db) => sum + 10 ** (db / 10), 0));
+}

@@ -1,0 +1,135 @@
+// Starts the page, and redraws it: the plots as frames arrive, words and figures at a reading pace.
+
+import { advice, judge, measure } from "./advice.js";
+import { get } from "./api.js";
+import { $, element, setText } from "./dom.js";
+import { Feed } from "./feed.js";
+import { UTTERANCE_S } from "./link.js";
+import { toNpy } from "./npy.js";
+import { drawLatest, showAdvice, showEnvironments, showHealth, showSignal } from "./panels.js";
+import { Sources } from "./sources.js";
+import { toggleTheme, watchTheme } from "./theme.js";
+import { drawTimeline } from "./timeline.js";
+
+const DRAW_MS = 30;
+const READ_MS = 400;
+const SILENT_MS = 6000;
+const LOSS_SHOWN_MS = 5000;
+const STATUS = { connecting: "Connecting", live: "Live", waiting: "Waiting", offline: "Not connected", refused: "Refused", idle: "Idle" };
+const OFFLINE = advice("bad", "The server cannot be reached.", "Trying again every few seconds.");
+
+let sources = { feed: new Feed(), link: { state: "connecting" } }; // until the server has answered
+let frozen = null; // the history as it was when paused
+let drawn = { time: 0 };
+let shownStream = null;
+const shown = () => frozen ?? sources.feed.history;
+
+function draw(time) {
+  requestAnimationFrame(draw);
+  const history = shown();
+  if (time - drawn.time < DRAW_MS || (history === drawn.history && history.count === drawn.count)) return;
+  drawn = { time, history, count: history.count };
+  drawTimeline(history);
+  drawLatest(history);
+}
+
+function redraw() {
+  drawn = { time: 0 };
+}
+
+function report() {
+  const { feed, link, input } = sources;
+  const state = link?.state ?? "idle";
+  const paused = frozen && state === "live";
+  $("status").dataset.state = paused ? "paused" : state;
+  setText($("status"), paused ? "Paused" : STATUS[state]);
+  document.querySelector("main").classList.toggle("stale", !frozen && !["live", "connecting"].includes(state));
+  $("download").disabled = shown().count === 0;
+  if (feed.stream !== shownStream) sources.showOptions();
+  shownStream = feed.stream;
+
+  const signal = measure(shown());
+  showAdvice(linkAdvice() ?? judge(signal));
+  showSignal(signal);
+  if (frozen) return;
+  showEnvironments(feed.history, feed.stream?.config.compensation);
+  showHealth(feed.health);
+  setText($("about"), [
+    input?.description ?? (feed.stream ? `Published at ${feed.stream.sample_rate / 1000} kHz.` : ""),
+    link?.holdsFrames ? `This setting needs whole utterances, so frames come every ${UTTERANCE_S} s.` : "",
+  ].join(" ").trim());
+}
+
+/** Anything wrong on the way here comes before what is wrong with the audio. */
+function linkAdvice() {
+  const { feed, link, trouble } = sources;
+  const now = performance.now();
+  if (!link) return trouble;
+  if (link.state === "connecting") return advice("plain", "Connecting.");
+  if (link.state === "offline") return OFFLINE;
+  if (link.state === "refused") return advice("bad", "The server refused this.", link.reason);
+  if (link.state === "waiting") return advice("warn", "Waiting for the stream.", link.reason);
+  if (feed.sourceTrouble) return advice("bad", "No audio.", feed.sourceTrouble);
+  if (now - feed.lastArrival > SILENT_MS) return advice("warn", "No frames are arriving.", "The stream is open, but its source sends nothing.");
+  if (now - feed.lastLoss?.time < LOSS_SHOWN_MS) return advice("warn", "Some audio was lost.", feed.lastLoss.message);
+  return null;
+}
+
+function togglePause() {
+  report();
+  frozen = frozen ? null : sources.feed.history.copy();
+  setText($("pause"), frozen ? "Resume" : "Pause");
+  report();
+}
+
+function download() {
+  const url = URL.createObjectURL(toNpy(shown()));
+  Object.assign(element("a"), { href: url, download: "features.npy" }).click();
+  setTimeout(() => URL.revokeObjectURL(url), 10_000);
+}
+
+function onKey(event) {
+  if (event.ctrlKey || event.metaKey || event.altKey || event.repeat) return;
+  if (event.target.closest("select, dialog")) return; // they have their own use for letters
+  if (event.key === " " && event.target.closest("button, input[type=checkbox]")) return;
+  const target = { " ": $("pause"), d: $("download"), t: $("theme"), ...Object.fromEntries(
+    [...document.getElementsByName("source")].map((radio, index) => [index + 1, radio]),
+  ) }[event.key.toLowerCase()];
+  if (!target) return;
+  event.preventDefault();
+  target.click();
+}
+
+function acceptDrops() {
+  const showTarget = (event) => {
+    event.preventDefault();
+    document.body.classList.toggle("dropping", event.type === "dragover" && event.dataTransfer.types.includes("Files"));
+  };
+  for (const type of ["dragover", "dragleave", "drop"]) addEventListener(type, showTarget);
+  addEventListener("drop", (event) => sources.play(event.dataTransfer.files[0]));
+}
+
+async function catalogue() {
+  for (;;) {
+    try {
+      return await get("v1/presets");
+    } catch {
+      sources.link.state = "offline";
+      await new Promise((resolve) => setTimeout(resolve, 2000));
+    }
+  }
+}
+
+$("pause").addEventListener("click", togglePause);
+$("download").addEventListener("click", download);
+$("theme").addEventListener("click", toggleTheme);
+addEventListener("keydown", onKey);
+watchTheme(redraw);
+new ResizeObserver(redraw).observe($("timeline"));
+requestAnimationFrame(draw);
+setInterval(report, READ_MS);
+
+sources = new Sources(await catalogue());
+sources.trouble = advice("plain", "Starting.");
+acceptDrops();
+sources.start();

@@ -1,0 +1,65 @@
+// The front end's controls. What they offer comes from the server's /v1/presets.
+
+import { $, setOptions } from "./dom.js";
+
+const OPTIONS = ["cmn", "rasta", "compensation", "deltas"];
+const FIXED_ENVIRONMENT = ["sdcn", "fcdcn"];
+
+export class Options {
+  #catalogue;
+  #chosen;
+
+  constructor(catalogue, onChange) {
+    this.#catalogue = catalogue;
+    const names = Object.keys(catalogue.presets);
+    setOptions($("preset"), names);
+    for (const name of OPTIONS) setOptions($(name), allowedValues(catalogue.options[name]));
+    this.#choosePreset(names.includes("robust") ? "robust" : names[0]);
+    $("front-end").addEventListener("change", ({ target }) => {
+      if (target.id === "preset") this.#choosePreset(target.value);
+      else this.#chosen[target.id] = target.value;
+      this.edit();
+      onChange();
+    });
+  }
+
+  /** The query of /v1/stream. */
+  get query() {
+    const { environment, ...query } = this.#chosen;
+    return FIXED_ENVIRONMENT.includes(query.compensation) && environment ? this.#chosen : query;
+  }
+
+  /** Shows the user's own choice, for the sources that this page sends. */
+  edit() {
+    $("front-end").disabled = false;
+    this.#show(this.#chosen);
+  }
+
+  /** Shows what a publisher chose, which a subscriber cannot change. */
+  lock(ready) {
+    $("front-end").disabled = true;
+    this.#show({ ...ready?.config, preset: ready?.preset });
+  }
+
+  /** The model's environments are known only once a stream has used it. */
+  learnEnvironments(names) {
+    if (!names.length) return;
+    setOptions($("environment"), names);
+    if (!names.includes(this.#chosen.environment)) this.#chosen.environment = $("environment").value;
+  }
+
+  #choosePreset(preset) {
+    const config = this.#catalogue.presets[preset];
+    this.#chosen = { preset, ...Object.fromEntries(OPTIONS.map((name) => [name, config[name]])) };
+  }
+
+  #show(values) {
+    for (const name of ["preset", ...OPTIONS, "environment"]) $(name).value = values[name] ?? "";
+    $("environment").parentNode.hidden = !FIXED_ENVIRONMENT.includes(values.compensation);
+  }
+}
+
+/** From an option's JSON schema. */
+function allowedValues({ enum: values, minimum, maximum }) {
+  return values ?? Array.from({ length: maximum - minimum + 1 }, (_, step) => minimum + step);
+}

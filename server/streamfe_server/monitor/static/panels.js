@@ -1,0 +1,103 @@
+// The figures beside the timeline.
+
+import { fitCanvas, partNames } from "./canvas.js";
+import { $, clamp, element, figure, setText } from "./dom.js";
+import { CLIPPED, FRAME_RATE } from "./protocol.js";
+import { palette } from "./theme.js";
+import { levelFraction } from "./timeline.js";
+
+/** What moves with every frame: the level meter and the latest vector. */
+export function drawLatest(history) {
+  const slots = history.recent(FRAME_RATE / 2);
+  // The bar jumps up and sinks slowly, like any level meter.
+  const held = Math.max(...slots.map((slot, index) => history.levelDb[slot] - (slots.length - index) / 2));
+  const [level, floor] = $("meter").children;
+  level.style.transform = `scaleX(${levelFraction(held)})`;
+  floor.style.transform = `scaleX(${levelFraction(Math.min(held, history.floorDb[slots.at(-1)])) || 0})`;
+  $("meter").classList.toggle("clipping", slots.some((slot) => history.flags[slot] & CLIPPED));
+  drawVector(history, slots.at(-1));
+}
+
+export function showSignal({ levelDb, floorDb, snrDb }) {
+  setText($("level-value"), figure(levelDb));
+  setText($("floor-value"), figure(floorDb));
+  setText($("snr-value"), figure(snrDb));
+}
+
+export function showEnvironments({ choices, distortions, count, frameRate }, compensation) {
+  const [chosen, ...earlier] = choices;
+  setText($("chosen"), chosen?.name ?? (count ? "none" : "–"));
+  const story = chosen && [
+    `For ${duration(chosen.frames / frameRate)}.`,
+    ...(earlier.length ? [`Before: ${earlier.map(({ name, frames }) => `${name} (${duration(frames / frameRate)})`).join(", ")}.`] : []),
+  ];
+  const without = compensation === "none" ? "Compensation is off." : `Compensation “${compensation}” chooses no environment.`;
+  setText($("earlier"), story?.join(" ") ?? (count ? without : ""));
+
+  const ranked = Object.entries(distortions).sort(([, a], [, b]) => a - b);
+  const list = $("ranking");
+  while (list.children.length > ranked.length) list.lastChild.remove();
+  while (list.children.length < ranked.length) {
+    list.appendChild(element("li")).append(element("span"), element("i"), element("data"));
+  }
+  const worst = ranked.at(-1)?.[1];
+  ranked.forEach(([name, distortion], place) => {
+    const item = list.children[place];
+    const [label, bar, value] = item.children;
+    item.ariaCurrent = String(name === chosen?.name);
+    setText(label, name);
+    setText(value, figure(distortion, worst < 100 ? 2 : 0));
+    bar.style.width = `${100 * (clamp(distortion / worst, 0, 1) || 0)}%`;
+  });
+}
+
+export function showHealth({ frameRate, latencyMs, losses }) {
+  const total = Object.values(losses).reduce((sum, count) => sum + count, 0);
+  setText($("rate-value"), figure(frameRate));
+  setText($("latency-value"), figure(latencyMs));
+  setText($("lost-value"), total ? String(total) : "none");
+  setText($("lost-unit"), total ? (total > 1 ? "times" : "time") : "");
+  $("lost-value").parentNode.title = Object.entries(losses).map(([why, count]) => `${count} × ${why}`).join("\n");
+}
+
+export function showAdvice({ tone, title, text }) {
+  $("advice").dataset.tone = tone;
+  setText($("advice").firstElementChild, title);
+  setText($("advice").lastElementChild, text);
+}
+
+/** Bars in the features' own units. Each part has a scale of its own, written under it. */
+function drawVector({ features, dim, parts, mean, variance }, slot) {
+  const { context, width, height } = fitCanvas($("vector"));
+  if (slot === undefined) return;
+  const colours = palette();
+  const [gap, middle, size] = [12, (height - 18) / 2, dim / parts];
+  const partWidth = (width - gap * (parts - 1)) / parts;
+  const step = partWidth / size;
+  partNames(parts).forEach((name, part) => {
+    const left = part * (partWidth + gap);
+    const indices = Array.from({ length: size }, (_, i) => part * size + i);
+    const limit = roundUp(Math.max(...indices.map((i) => Math.abs(mean[i]) + Math.sqrt(variance[i]))));
+    context.fillStyle = colours.line;
+    context.fillRect(left, middle - 0.5, partWidth, 1);
+    context.fillStyle = colours.accent;
+    indices.forEach((i, place) => {
+      const length = middle * clamp(features[slot * dim + i] / limit, -1, 1);
+      context.fillRect(left + (place + 0.15) * step, middle, 0.7 * step, -length);
+    });
+    context.fillStyle = colours.soft;
+    context.textAlign = "center";
+    context.fillText(`${name}  ±${limit}`, left + partWidth / 2, height - 2);
+  });
+}
+
+/** The next of 1, 2, 5, 10, ... */
+function roundUp(value) {
+  const decade = 10 ** Math.floor(Math.log10(Math.max(value, 1e-3)));
+  return Number(([1, 2, 5, 10].find((step) => step * decade >= value) * decade).toPrecision(1));
+}
+
+function duration(seconds) {
+  if (seconds < 100) return `${Math.ceil(seconds)} s`;
+  return seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}

@@ -1,0 +1,60 @@
+// Noise and a telephone line for the sample, made as it plays.
+
+import { SAMPLE_RATE } from "./player.js";
+
+const TELEPHONE_BAND_HZ = [300, 3400];
+const TELEPHONE_ORDER = 8;
+const ROOM_TONE_SNR_DB = 50; // a synthesiser's pauses are more silent than any room
+const white = () => Math.random() + Math.random() - 1;
+
+/** Each makes a function that gives the noise's next sample, at any level. */
+export const NOISES = {
+  hiss: () => white,
+  rumble() {
+    const filter = cascade([...butterworth("high", 100, 2), ...butterworth("low", 400, 2)]);
+    return () => filter(white()) + 0.01 * white();
+  },
+  babble(speech) {
+    // Six more talkers: the same voice from other places, at other speeds, backwards.
+    const talkers = [0.72, 0.81, 0.9, 0.97, 1.06, 1.15].map((speed) => ({ speed, at: Math.random() * speech.length }));
+    return () => talkers.reduce((sum, talker) => {
+      talker.at = (talker.at - talker.speed + speech.length) % speech.length;
+      const [whole, part] = [Math.floor(talker.at), talker.at % 1];
+      return sum + (1 - part) * speech[whole] + part * speech[(whole + 1) % speech.length];
+    }, 0);
+  },
+};
+
+/** A function that degrades consecutive blocks of `speech` in place. */
+export function simulate(speech, { noise, snrDb, telephone }) {
+  const next = (NOISES[noise] ?? NOISES.hiss)(speech);
+  const level = rms(speech) * 10 ** (-(noise in NOISES ? snrDb : ROOM_TONE_SNR_DB) / 20);
+  const gain = level / rms(new Float32Array(2 * SAMPLE_RATE).map(next));
+  const [low, high] = TELEPHONE_BAND_HZ;
+  const line = cascade(telephone ? [...butterworth("high", low, TELEPHONE_ORDER), ...butterworth("low", high, TELEPHONE_ORDER)] : []);
+  return (block) => block.set(block.map((sample) => line(sample + gain * next())));
+}
+
+function rms(samples) {
+  return Math.sqrt(samples.reduce((sum, sample) => sum + sample * sample, 0) / samples.length);
+}
+
+/** The second-order sections of a Butterworth filter, by the bilinear transform. */
+function butterworth(pass, hz, order) {
+  const k = Math.tan((Math.PI * hz) / SAMPLE_RATE);
+  return Array.from({ length: order / 2 }, (_, pair) => {
+    const damping = 2 * Math.cos((Math.PI * (2 * pair + 1)) / (2 * order));
+    const a0 = 1 + damping * k + k * k;
+    const [b0, b1, b2] = (pass === "low" ? [k * k, 2 * k * k, k * k] : [1, -2, 1]).map((b) => b / a0);
+    return { b0, b1, b2, a1: (2 * (k * k - 1)) / a0, a2: (1 - damping * k + k * k) / a0, z1: 0, z2: 0 };
+  });
+}
+
+function cascade(sections) {
+  return (sample) => sections.reduce((x, s) => {
+    const y = s.b0 * x + s.z1;
+    s.z1 = s.b1 * x - s.a1 * y + s.z2;
+    s.z2 = s.b2 * x - s.a2 * y;
+    return y;
+  }, sample);
+}
