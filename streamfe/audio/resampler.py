@@ -1,0 +1,101 @@
+"""A streaming polyphase resampler: a Kaiser-windowed sinc, 80 dB down past the lower Nyquist rate.
+
+Output sample m lies exactly at input time m * source / target, so nothing is shifted. It leaves
+once 4.5 ms of later input has arrived.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfe.audio.samples import FULL_SCALE, MAX_FLOAT, is_audio, not_audio
+from streamfe.engine.compiler import native
+from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, total, zeros
+from streamfe.engine.stage import COUNT, Range, Stateful
+from streamfe.engine.structs import kernel
+
+DELAY_S = 0.0045
+_ATTENUATION_DB = 80
+_MAX_TABLE = 1 << 19  # past this, as for 47999 Hz, the nearest lower phase stands in
+
+
+@lru_cache(maxsize=16)
+def _design(source: int, target: int, half: int) -> Floats:
+    """Row p weighs the 2 * half samples around a point p / rows of a sample past the centre."""
+    phases = min(target // math.gcd(source, target), _MAX_TABLE // (2 * half))
+    time = np.arange(1 - half, half + 1) - np.arange(phases)[:, None] / phases
+    transition_hz = (_ATTENUATION_DB - 8) / (2.285 * 2 * np.pi * 2 * DELAY_S)  # Kaiser (1974)
+    cutoff = (min(source, target) - transition_hz) / source
+    beta = 0.1102 * (_ATTENUATION_DB - 8.7)
+    taps = np.sinc(cutoff * time) * np.i0(beta * np.sqrt(1 - (time / half) ** 2))
+    return padded(taps / taps.sum(axis=1, keepdims=True))
+
+
+class Resampler(Stateful):
+    def __init__(self, source: int, target: int) -> None:
+        self.source = source
+        self.target = target
+        self.half = int(DELAY_S * source)
+        self.taps = _design(source, target, self.half)
+        self.capacity = 1 << self.taps.shape[1].bit_length()
+        self.ring = zeros(2 * self.capacity)  # stored twice, as in the framer
+        self.received = 0
+        # The next output lies at input sample centre + phase / target.
+        self.centre = self.phase = 0
+        samples = np.empty(0, np.float32)
+        self._convert = native(Resampler.convert, self, samples, samples)
+        self._address = self.address
+
+    def state(self) -> dict[str, Range]:
+        return {
+            "ring": (-MAX_FLOAT, MAX_FLOAT),
+            "received": COUNT,
+            "centre": COUNT,
+            "phase": (0, self.target - 1),
+        }
+
+    def is_consistent(self) -> bool:
+        ahead = int(self.view("centre")[0]) + self.half - int(self.view("received")[0])
+        return 0 <= ahead <= self.half
+
+    def push(self, samples: NDArray[Any]) -> Floats:
+        """Mono int16 or float32 in, float32 out."""
+        if samples.dtype == np.int16:
+            samples = samples * np.float32(1 / FULL_SCALE)
+        out = np.empty((len(samples) + 1) * self.target // self.source + 1, np.float32)
+        count = self._convert(self._address, samples, out)
+        if count < 0:
+            raise not_audio(samples)
+        return out[:count]
+
+    def flush(self) -> Floats:
+        """The rest of the output, as if silence followed. Then a fresh grid starts."""
+        tail = self.push(np.zeros(self.half, np.float32))
+        for name in self.state():
+            self.view(name)[:] = 0
+        return tail
+
+    @kernel
+    def convert(self, samples: Floats, out: Floats) -> int:
+        if not is_audio(samples):
+            return -1
+        count, mask = 0, self.capacity - 1
+        phases, width = self.taps.shape
+        for sample in samples:
+            self.ring[self.received & mask] = sample
+            self.ring[(self.received & mask) + self.capacity] = sample
+            self.received += 1
+            while self.centre + self.half < self.received:
+                start = (self.centre + 1 - self.half) & mask
+                row = self.phase * phases // self.target * width
+                sums = spread(0.0)
+                for i in range(0, width, LANES):
+                    sums = fma(load(self.ring, start + i), load(self.taps, row + i), sums)
+                out[count] = min(max(total(sums), -MAX_FLOAT), MAX_FLOAT)
+                count += 1
+                self.centre += (self.phase + self.source) // self.target
+                self.phase = (self.phase + self.source) % self.target
+        return count

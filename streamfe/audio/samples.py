@@ -1,0 +1,62 @@
+"""What counts as audio: int16, or floats near [-1, 1], with any number of channels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from streamfe.engine.structs import kernel
+from streamfe.errors import AudioError
+
+FULL_SCALE = 32768.0
+MAX_FLOAT = 16.0  # float files may run over full scale, though not by 24 dB
+MAX_CHANNELS = 64
+
+
+@kernel
+def is_audio(samples: NDArray[Any]) -> bool:
+    """False for floats that are NaN, infinite or on another scale."""
+    good = True
+    if samples.itemsize > 2:
+        for i in range(len(samples)):
+            good &= abs(samples[i]) <= np.float32(MAX_FLOAT)
+    return good
+
+
+def not_audio(samples: NDArray[Any]) -> AudioError:
+    """The reason why `is_audio` is false."""
+    if not np.isfinite(samples).all():
+        return AudioError("the samples hold NaN or infinity")
+    return AudioError(
+        f"float samples must lie in [-1, 1], and these reach {np.abs(samples).max():g}: "
+        "divide 16-bit values by 32768, or pass them as int16"
+    )
+
+
+def to_mono(audio: ArrayLike) -> NDArray[Any]:
+    """Contiguous int16 or float32 of shape (n,). Channels are averaged."""
+    try:
+        samples = np.asarray(audio)
+    except ValueError as error:
+        raise AudioError("samples must be an array of shape (n,) or (n, channels)") from error
+    is_int16 = samples.dtype.kind == "i" and samples.itemsize == 2
+    if not is_int16 and samples.dtype.kind != "f":
+        given = type(audio).__name__ if samples.ndim == 0 else samples.dtype
+        raise AudioError(
+            f"samples must be an int16 array, or a float array in [-1, 1], not {given}"
+        )
+    if samples.ndim not in (1, 2) or not 1 <= (*samples.shape, 1)[1] <= MAX_CHANNELS:
+        raise AudioError(
+            f"samples must have shape (n,) or (n, channels), with 1 to {MAX_CHANNELS} channels, "
+            f"not {samples.shape}: transpose them if the channels come first"
+        )
+    if samples.ndim == 1 and is_int16:
+        return np.ascontiguousarray(samples, np.int16)
+    if is_int16:
+        samples = samples / FULL_SCALE
+    elif samples.size and not np.abs(samples).max() <= MAX_FLOAT:
+        raise not_audio(samples)
+    if samples.ndim == 2:
+        # Channel by channel, because NumPy's own sum picks its order by the array's layout.
+        samples = sum(samples.T[1:], samples[:, 0].astype(np.float64)) / samples.shape[1]
+    return np.ascontiguousarray(samples, np.float32)

@@ -1,0 +1,98 @@
+"""Every option, under the one name that keywords, `--set` and query strings share."""
+
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from streamfe.features.analysis import Analysis
+
+MAX_HELD_FRAMES = 360_000
+Compensation = Literal["none", "sdcn", "fcdcn", "mfcdcn", "imfcdcn", "cdcn", "bsdcn", "neural"]
+
+
+class Config(Analysis, frozen=True):
+    """An analysis and all that follows it. Defaults are part of fingerprints: never change one."""
+
+    dither: float = Field(
+        0.0, ge=0, le=1000, description="The deviation of added noise, in 16-bit steps."
+    )
+    seed: int = Field(0, ge=0, lt=2**32, description="The dither's seed.")
+    track_silence: bool = Field(
+        False, description="Let noise removal adapt to digital silence, as PocketSphinx does."
+    )
+    cmn: Literal["none", "running", "sliding", "utterance"] = Field(
+        "none", description="Which mean is subtracted."
+    )
+    cmn_variance: bool = Field(False, description="Also divide by the standard deviation.")
+    cmn_frames: int = Field(
+        600, ge=10, le=6000, description="The memory of the running mean, or the sliding window."
+    )
+    cmn_prior: tuple[float, ...] | None = Field(
+        None,
+        max_length=256,
+        description="The mean to start from, comma-separated; by default the model's, if any.",
+    )
+    cmn_prior_frames: int = Field(
+        20, ge=0, le=6000, description="How many frames that prior counts as."
+    )
+    compensation: Compensation = Field("none", description="How the environment is undone.")
+    model: str | None = Field(
+        None, max_length=4096, description="A model file, or the name of a bundled model."
+    )
+    environment: str | None = Field(
+        None, max_length=64, description="The fixed environment of sdcn and fcdcn."
+    )
+    environment_frames: int = Field(
+        400, ge=10, le=360_000, description="The memory of imfcdcn's distortions."
+    )
+    rasta: Literal["none", "highpass", "bandpass"] = Field(
+        "none", description="The filter over time."
+    )
+    rasta_pole: float | None = Field(
+        None, ge=0, le=0.9999, description="By default 0.97 for highpass and 0.94 for bandpass."
+    )
+    deltas: int = Field(0, ge=0, le=2, description="How many time derivatives are appended.")
+    delta_mode: Literal["causal", "centered", "difference"] = Field(
+        "causal", description="Which frames they are taken from."
+    )
+    delta_window: int = Field(2, ge=1, le=10, description="Half of their span, in frames.")
+    max_held_frames: int = Field(
+        12_000,
+        ge=1,
+        le=MAX_HELD_FRAMES,
+        description="How many frames cmn=utterance and mfcdcn hold; then the oldest leave.",
+    )
+
+    @property
+    def dim(self) -> int:
+        return self.static_dim * (1 + self.deltas)
+
+    @property
+    def analysis(self) -> dict[str, Any]:
+        """What a model must agree with: the analysis options that differ from their defaults."""
+        return self.model_dump(
+            mode="json", include=set(Analysis.model_fields), exclude_defaults=True
+        )
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _path_as_text(cls, value: object) -> object:
+        return str(value) if isinstance(value, Path) else value
+
+    @field_validator("cmn_prior", mode="before")
+    @classmethod
+    def _split_numbers(cls, value: object) -> object:
+        return value.strip("[]()").split(",") if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _options_agree(self) -> Self:
+        if self.cmn_variance and self.cmn == "none":
+            raise ValueError("cmn_variance needs a mean: set cmn to running, sliding or utterance")
+        if self.cmn_prior is not None and (
+            len(self.cmn_prior) != self.static_dim or max(map(abs, self.cmn_prior)) > 1e6
+        ):
+            raise ValueError(f"cmn_prior must be {self.static_dim} numbers within ±1e6")
+        if self.environment is not None and self.compensation not in ("sdcn", "fcdcn"):
+            raise ValueError("only sdcn and fcdcn take a fixed environment: set compensation")
+        return self

@@ -1,0 +1,154 @@
+"""Compiles kernels when they are first needed, and keeps the machine code on disk.
+
+numba's own cache does not notice a change to a kernel in another file, cannot be read from a
+read-only folder, and loads every extension before it reads. This one names each file after the
+sources, types and processor that made it, so any folder can hold it and a file is never stale.
+"""
+
+import contextlib
+import hashlib
+import logging
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+from numba.core import cgutils
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+from streamfe.engine.structs import JIT_OPTIONS, Struct, StructType
+
+_ENGINE = {"streamfe.frames", __name__, "streamfe.engine.lanes", "streamfe.engine.structs"}
+
+
+def native(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """A kernel as a Python callable for arguments like these.
+
+    Pass it a struct's `address`. It checks no types, which is what makes a call cheap.
+    """
+    entry: Callable[..., Any] = _compiled(function, _types(arguments), True).entry_point
+    return entry
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a kernel from Python, where speed is no concern."""
+    values = [a.address if isinstance(a, Struct) else a for a in arguments]
+    return native(function, *arguments)(*values)
+
+
+def step_address(stage: Any, frame: Struct) -> int:
+    """Where the machine code of `stage.step` lies, for `call_step`."""
+    result = _compiled(type(stage).step, _types((stage, frame)), False)
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+@intrinsic
+def call_step(_: Any, code: Any, stage: Any, frame: Any) -> Any:
+    """In a kernel, `stage.step(frame)` for a stage known only by two addresses."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        kinds = [types.voidptr, frame]
+        function_type = context.call_conv.get_function_type(types.boolean, kinds)
+        step = builder.inttoptr(arguments[0], function_type.as_pointer())
+        values = [builder.inttoptr(arguments[1], cgutils.voidptr_t), arguments[2]]
+        status, passed = context.call_conv.call_function(
+            builder, step, types.boolean, kinds, values
+        )
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return passed
+
+    return types.boolean(types.int64, types.int64, frame), generate
+
+
+def _types(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(a.numba_type if isinstance(a, Struct) else numba.typeof(a) for a in arguments)
+
+
+@cache
+def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: bool) -> Any:
+    name = f"{function.__qualname__}-{_digest(function, kinds, for_python)}.kernel"
+    with global_compiler_lock:
+        for folder in _folders():
+            with contextlib.suppress(OSError, pickle.UnpicklingError, EOFError):
+                saved = pickle.loads((folder / name).read_bytes())
+                return CompileResult._rebuild(cpu_target.target_context, *saved)
+        _announce()
+        dispatcher = numba.njit(
+            kinds if for_python else types.boolean(*kinds),
+            nogil=True,
+            no_cpython_wrapper=not for_python,
+            no_cfunc_wrapper=True,
+            **JIT_OPTIONS,
+        )(function)
+        result = dispatcher.overloads[kinds]
+        _save(name, numba.core.serialize.dumps(result._reduce()))
+        return result
+
+
+@cache
+def _announce() -> None:
+    logging.getLogger("streamfe").warning(
+        "Compiling for this processor. It takes some seconds, the first time only."
+    )
+
+
+def _folders() -> list[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen)]
+    user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+    return [Path(__file__).parent / "__pycache__", Path(os.path.expanduser(user), "streamfe")]  # noqa: PTH111
+
+
+def _save(name: str, content: bytes) -> None:
+    """Write to the first folder that takes it. With none, the next process compiles again."""
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                Path(scratch, name).write_bytes(content)
+                Path(scratch, name).replace(folder / name)
+            return
+
+
+def _digest(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: bool) -> str:
+    modules = {function.__module__, *_owners(kinds)}
+    sources = sorted(_ENGINE.union(*map(_kernel_modules, modules)))
+    target = cpu_target.target_context.codegen().magic_tuple()
+    setting = (sys.version, numba.__version__, numba.config.BOUNDSCHECK, target, for_python)
+    identity = (setting, function.__module__, list(map(str, kinds)), list(map(_source, sources)))
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:20]
+
+
+def _owners(kinds: Any) -> Iterator[str]:
+    for kind in kinds:
+        if isinstance(kind, StructType):
+            yield from (base.__module__ for base in kind.owner.__mro__[:-1])
+            yield from _owners(field for _, field in kind.fields.values())
+
+
+def _kernel_modules(name: str) -> set[str]:
+    """The module, and those whose functions its kernels could reach."""
+    found, pending = set(), [name]
+    while pending:
+        found.add(module := pending.pop())
+        for value in vars(sys.modules[module]).values():
+            home = getattr(value, "__module__", None) if callable(value) else None
+            if home and home not in found and "kernel" in vars(sys.modules.get(home, sys)):
+                pending.append(home)
+    return found
+
+
+@cache
+def _source(module: str) -> str:
+    path = getattr(__import__(module, fromlist=["*"]), "__file__", None)
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest() if path else ""

@@ -1,0 +1,126 @@
+"""Runs every frame through the stages, in one call from Python."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfe.audio.framing import Framer
+from streamfe.audio.samples import is_audio
+from streamfe.engine.compiler import call_step, native, step_address
+from streamfe.engine.lanes import Floats, copy
+from streamfe.engine.stage import Frame, Range, Stage, Stateful
+from streamfe.engine.structs import kernel
+from streamfe.frames import (
+    ENVIRONMENT_CHANGED,
+    LOST,
+    MARKS,
+    NO_ENVIRONMENT,
+    SPEECH,
+    SPEECH_CHANGED,
+)
+
+REFUSED = -1
+
+
+class Pipeline(Stateful):
+    """A framer and its stages. Finished frames are written to arrays that the caller brings."""
+
+    def __init__(
+        self, framer: Framer, frame: Frame, stages: Sequence[Stage], environments: int
+    ) -> None:
+        self.framer = framer
+        self.frame = frame
+        self.stages = tuple(stages)
+        self.steps = np.array([(step_address(s, frame), s.address) for s in stages], np.int64)
+        self.lookaheads = np.array([stage.lookahead for stage in stages], np.int64)
+        self.environments = environments
+        self.lost = False
+        self.speech = 0  # of the last frame that left
+        self.environment = NO_ENVIRONMENT
+
+    def entry_points(self) -> tuple[Any, Any, Any]:
+        """`push` for int16, `push` for float32, and `flush`."""
+        rows = np.empty((0, 0), np.float32)
+        return (
+            native(Pipeline.push, self, np.empty(0, np.int16), rows, rows),
+            native(Pipeline.push, self, np.empty(0, np.float32), rows, rows),
+            native(Pipeline.flush, self, rows, rows),
+        )
+
+    def state(self) -> dict[str, Range]:
+        return {"lost": (0, 1), "speech": (0, 1), "environment": (0, NO_ENVIRONMENT)}
+
+    def end_utterance(self) -> None:
+        self.view("speech")[0] = 0
+
+    def parts(self) -> Iterator[tuple[str, Stateful]]:
+        """Everything that has state, under the name that snapshots know it by."""
+        seen = Counter[str]()
+        for part in (self, self.framer, *self.stages):
+            name = type(part).__name__
+            seen[name] += 1
+            name += str(seen[name]) if seen[name] > 1 else ""
+            yield name, part
+            if isinstance(part, Stage):
+                inner = vars(part).items()
+                yield from ((f"{name}.{k}", v) for k, v in inner if isinstance(v, Stateful))
+
+    @kernel
+    def push(self, samples: NDArray[Any], features: Floats, marks: Floats) -> int:
+        """Take in samples, and return the number of rows written, or REFUSED."""
+        if not is_audio(samples):
+            return REFUSED
+        count = 0
+        while len(samples):
+            missing = self.framer.missing()
+            self.framer.write(samples[:missing])
+            if len(samples) >= missing:
+                count += self.next_frame(features[count], marks[count])
+            samples = samples[missing:]
+        return count
+
+    @kernel
+    def flush(self, features: Floats, marks: Floats) -> int:
+        """Finish the frames at the end of the audio, and those that stages hold."""
+        count = 0
+        for _ in range(self.framer.unfinished()):
+            count += self.next_frame(features[count], marks[count])
+        for index in range(len(self.steps)):
+            while self.lookaheads[index]:
+                self.frame.draining = True
+                count += self.run_from(index, features[count], marks[count])
+                if self.frame.draining:
+                    break
+        self.frame.draining = False
+        return count
+
+    @kernel
+    def next_frame(self, features: Floats, marks: Floats) -> int:
+        self.framer.cut(self.frame)
+        self.frame.flags = LOST if self.lost else 0
+        self.frame.environment = NO_ENVIRONMENT
+        self.lost = False
+        return self.run_from(0, features, marks)
+
+    @kernel
+    def run_from(self, first: int, features: Floats, marks: Floats) -> int:
+        """Pass the frame down the stages. Return 1 if one came out at the end."""
+        frame = self.frame
+        for index in range(first, len(self.steps)):
+            if not call_step(self.steps[index, 0], self.steps[index, 1], frame):
+                return 0
+        frame.flags &= SPEECH_CHANGED - 1
+        if frame.flags & SPEECH != self.speech:
+            frame.flags |= SPEECH_CHANGED
+        if not 0 <= frame.environment < self.environments:
+            frame.environment = NO_ENVIRONMENT
+        elif frame.environment != self.environment:
+            frame.flags |= ENVIRONMENT_CHANGED
+        self.speech, self.environment = frame.flags & SPEECH, frame.environment
+        copy(features, frame.values, len(features))
+        frame.save_marks(marks)
+        copy(marks[MARKS:], frame.values[len(features) :], len(marks) - MARKS)
+        return 1

@@ -1,0 +1,105 @@
+"""The noise floor, each frame's SNR, and the utterances in a continuous stream.
+
+In each of sixteen bands the floor is the mean log energy of the frames that lie near the recent
+minimum (after Cohen and Berdugo, 2002). It drops at once, and rises to a new noise within the two
+seconds that the minimum remembers. SNR is the height above it, averaged in dB over the bands,
+which is the c0 difference of Liu, Stern, Huang and Acero (1993).
+
+Times are in frames, and stated for 100 a second.
+"""
+
+from streamfe.engine.lanes import (
+    LANES,
+    fma,
+    if_less,
+    load,
+    log,
+    maximum,
+    minimum,
+    store,
+    total,
+    zeros,
+)
+from streamfe.engine.matrix import Matrix
+from streamfe.engine.stage import COUNT, Frame, Range, Stage
+from streamfe.engine.structs import kernel
+from streamfe.environment.level import DB, SILENCE_DB
+from streamfe.features.analysis import Analysis
+from streamfe.features.banks import bin_frequencies, mel_edges, triangles
+from streamfe.frames import MUTED, PAUSED, SPEECH
+
+_SPAN, _SPANS = 32, 6  # the minimum is kept over this many spans of this many frames
+_NOISE_MARGIN_DB = 6.0  # how far noise alone strays above its minimum
+_ACTIVE_DB = 1.0  # speech is this far beyond the margin, on average over the bands
+_ONSET = 3  # active frames in a row that start an utterance
+_PAUSE = 30  # inactive frames after which adaptation stops
+_HANGOVER = 60  # and after which the utterance ends
+_DECIBELS: Range = (-999, 999)
+
+
+class Activity(Stage):
+    """Sets `snr_db`, `floor_db`, and the flags SPEECH and PAUSED."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        edges = mel_edges(150, min(5000, 0.475 * analysis.analysis_rate), LANES)
+        self.bank = Matrix(triangles(edges, bin_frequencies(analysis)))
+        self.bands, self.smoothed, self.floor = zeros(3, LANES)
+        self.minima = zeros(_SPANS, LANES)
+        self.floor_db = SILENCE_DB
+        self.heard = 0
+        self.active = 0  # frames in a row
+        self.inactive = 0
+        self.speech = False
+
+    def state(self) -> dict[str, Range]:
+        return {
+            **dict.fromkeys(("smoothed", "floor", "minima", "floor_db"), _DECIBELS),
+            **dict.fromkeys(("heard", "active", "inactive"), COUNT),
+            "speech": (0, 1),
+        }
+
+    def end_utterance(self) -> None:
+        self.view("speech")[0] = self.view("active")[0] = self.view("inactive")[0] = 0
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        frame.snr_db = 0.0
+        active = not frame.flags & MUTED and self.listen(frame)
+        self.active = self.active + 1 if active else 0
+        if self.active >= (1 if self.speech else _ONSET):
+            self.speech, self.inactive = True, 0
+        elif self.speech or not frame.flags & MUTED:
+            self.inactive += 1
+            self.speech = self.speech and self.inactive <= _HANGOVER
+        frame.flags |= (SPEECH if self.speech else 0) | (PAUSED if self.inactive > _PAUSE else 0)
+        frame.floor_db = self.floor_db
+        return True
+
+    @kernel
+    def listen(self, frame: Frame) -> bool:
+        """Update the floor, and say whether the frame stands out from it."""
+        self.bank.apply(frame.power, self.bands)
+        bands = log(load(self.bands, 0) + 1e-6) * DB
+        if self.heard == 0:
+            for span in range(_SPANS):
+                store(self.minima, span * LANES, bands)
+            store(self.smoothed, 0, bands)
+        smoothed = fma(bands - load(self.smoothed, 0), 0.3, load(self.smoothed, 0))
+        at = self.heard // _SPAN % _SPANS * LANES
+        lowest = minimum(smoothed, load(self.minima, at)) if self.heard % _SPAN else smoothed
+        store(self.minima, at, lowest)
+        for span in range(_SPANS):
+            lowest = minimum(lowest, load(self.minima, span * LANES))
+        self.heard += 1
+        rate = max(1 / self.heard, 0.03)
+        ceiling = lowest + _NOISE_MARGIN_DB
+        floor = load(self.floor, 0)
+        floor = fma(bands - floor, if_less(smoothed, ceiling, rate, 0.0), floor)
+        floor = minimum(maximum(floor, lowest), ceiling)
+        store(self.smoothed, 0, smoothed)
+        store(self.floor, 0, floor)
+        frame.snr_db = total(bands - floor) / LANES
+        active = total(maximum(smoothed - ceiling, 0.0)) / LANES > _ACTIVE_DB
+        if not active:
+            self.floor_db += rate * (frame.level_db - self.floor_db)
+        return bool(active)

@@ -1,0 +1,63 @@
+"""Each frame's level, and whether it is clipped or muted."""
+
+import math
+
+import numpy as np
+
+from streamfe.audio.samples import FULL_SCALE
+from streamfe.engine.lanes import (
+    LANES,
+    Floats,
+    absolute,
+    first,
+    fma,
+    greatest,
+    load,
+    log,
+    maximum,
+    padded,
+    spread,
+    total,
+)
+from streamfe.engine.stage import Frame, Stage
+from streamfe.engine.structs import kernel
+from streamfe.frames import CLIPPED, MUTED
+
+DB = 10 / math.log(10)  # decibels in one natural-log unit of power
+SILENCE_DB = -120.0
+_MUTED_DB = -90.0  # about one step of 16-bit audio
+_CLIPPED = 0.98 * FULL_SCALE  # mu-law goes no higher
+
+
+@kernel
+def _is_blank(samples: Floats, start: int) -> bool:
+    peaks = maximum(absolute(load(samples, start)), absolute(load(samples, start + LANES)))
+    return bool(greatest(peaks) < 0.01)
+
+
+class LevelMeter(Stage):
+    def __init__(self, window: int) -> None:
+        self.inside = padded(np.ones(window))
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        sums = squares = peaks = spread(0.0)
+        origin = spread(frame.samples[0])  # measured from here, a DC offset loses no precision
+        for i in range(0, len(self.inside), LANES):
+            sample = load(frame.samples, i)
+            x = (sample - origin) * load(self.inside, i)
+            sums, squares, peaks = sums + x, fma(x, x, squares), maximum(absolute(sample), peaks)
+        variance = total(squares) / frame.length - (total(sums) / frame.length) ** 2
+        power = maximum(variance / FULL_SCALE**2, 10.0 ** (SILENCE_DB / 10))
+        frame.level_db = first(log(power) * DB)
+        if greatest(peaks) >= _CLIPPED:
+            frame.flags |= CLIPPED
+        # A frame that is only partly silent would pass for a very low noise floor.
+        end = max(frame.length - 2 * LANES, 0)
+        if (
+            frame.level_db < _MUTED_DB
+            or _is_blank(frame.samples, 0)
+            or _is_blank(frame.samples, end)
+        ):
+            frame.flags |= MUTED
+        return True

@@ -1,0 +1,66 @@
+"""Log filter-bank energies and their cepstra (Davis and Mermelstein, 1980).
+
+E = bank @ power,   fbank = log E,   mfcc = lifter * (DCT @ log E)
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamfe.audio.samples import FULL_SCALE
+from streamfe.engine.lanes import LANES, fma, load, log, maximum, store, zeros
+from streamfe.engine.matrix import Matrix
+from streamfe.engine.stage import Frame, Stage
+from streamfe.engine.structs import kernel
+
+_EPSILON = float(np.finfo(np.float32).eps)
+# scale * ln(max(gain * E + added, floor)). Whisper's samples lie in [-1, 1].
+_LOGARITHMS = {
+    "kaldi": (1.0, 1.0, 0.0, _EPSILON),
+    "sphinx": (1.0, 1.0, 1e-4, 1e-4),
+    "whisper": (1 / math.log(10), FULL_SCALE**-2, 0.0, 1e-10),
+}
+
+
+class FilterBank(Stage):
+    """Weighs the power spectrum into `frame.values`."""
+
+    def __init__(self, weights: ArrayLike) -> None:
+        self.bank = Matrix(weights)
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        self.bank.apply(frame.power, frame.values)
+        return True
+
+
+class Logarithm(Stage):
+    def __init__(self, dim: int, kind: str) -> None:
+        self.dim = dim
+        self.scale, self.gain, self.added, self.floor = _LOGARITHMS[kind]
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        for i in range(0, self.dim, LANES):
+            energies = maximum(fma(load(frame.values, i), self.gain, self.added), self.floor)
+            store(frame.values, i, log(energies) * self.scale)
+        return True
+
+
+class Transform(Stage):
+    """Multiplies `frame.values` by a matrix. With `energy`, the log energy replaces the first."""
+
+    def __init__(self, weights: ArrayLike, energy: bool = False) -> None:
+        self.matrix = Matrix(weights)
+        self.result = zeros(np.shape(weights)[0])
+        self.energy = energy
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        self.matrix.apply(frame.values, self.result)
+        for i in range(0, len(self.result), LANES):
+            store(frame.values, i, load(self.result, i))
+        if self.energy:
+            frame.values[0] = math.log(max(frame.energy, _EPSILON))
+        return True

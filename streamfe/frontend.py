@@ -1,0 +1,166 @@
+"""The front end: samples in, frames out."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from streamfe.assembly import assemble
+from streamfe.audio.resampler import Resampler
+from streamfe.audio.samples import not_audio, to_mono
+from streamfe.config import Config
+from streamfe.engine import snapshot
+from streamfe.engine.lanes import Floats
+from streamfe.engine.pipeline import REFUSED
+from streamfe.engine.stage import Stateful
+from streamfe.errors import OptionError
+from streamfe.frames import MARKS, Frames
+from streamfe.presets import resolve
+
+MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
+_FLOAT32 = np.dtype(np.float32)
+_NO_SAMPLES = np.empty(0, _FLOAT32)
+
+
+class FrontEnd:
+    """One stream of audio, and all that has been learned about it.
+
+    `preset` names an entry of `PRESETS`, or is a `Config`, and `options` override it.
+    `sample_rate` is that of the audio to be pushed, from 8000 to 192000 Hz. With `trace`, each
+    row of `frames.marks` ends with the mel spectrum as it was heard, in dB.
+
+    Whatever needs compiling is compiled here. Use a front end from one thread at a time.
+    """
+
+    def __init__(
+        self,
+        preset: str | Config = "robust",
+        sample_rate: float = 16000,
+        *,
+        trace: bool = False,
+        **options: Any,
+    ) -> None:
+        self.config = resolve(preset, options)
+        self.sample_rate = _checked_rate(sample_rate)
+        self._model = None
+        self.dim = self.config.dim
+        self.environments: tuple[str, ...] = ()
+        self._trace = trace
+        self._marks = MARKS + (self.config.bands if trace else 0)
+        self._hop = self.config.hop_samples
+        self.reset()
+        self.lookahead_frames = int(self._pipeline.lookaheads.sum())
+        self.fingerprint = self._fingerprint()
+
+    def push(self, samples: ArrayLike) -> Frames:
+        """Take in int16, or floats in [-1, 1], of shape (n,) or (n, channels) and any length.
+
+        Samples that are refused leave the stream as it was.
+        """
+        audio: Any = samples
+        if not (
+            type(audio) is np.ndarray
+            and audio.dtype in self._push
+            and audio.ndim == 1
+            and audio.flags.c_contiguous
+        ):
+            audio = to_mono(audio)
+        length = len(audio)
+        if self._resampler:
+            audio = self._resampler.push(audio)
+        room = len(audio) // self._hop + 2
+        features = np.empty((room, self.dim), _FLOAT32)
+        marks = np.empty((room, self._marks), _FLOAT32)
+        count = self._push[audio.dtype](self._address, audio, features, marks)
+        if count == REFUSED:
+            raise not_audio(audio)
+        start = self.frame_count
+        self.frame_count = start + count
+        self.sample_count += length
+        return Frames(features[:count], start, marks, self.environments)
+
+    def flush(self) -> Frames:
+        """End the utterance: return what was held back, and keep the adaptation."""
+        tail = self._resampler.flush() if self._resampler else _NO_SAMPLES
+        room = self.lookahead_frames + (len(tail) + self.config.window_samples) // self._hop + 4
+        features = np.empty((room, self.dim), _FLOAT32)
+        marks = np.empty((room, self._marks), _FLOAT32)
+        count = self._push[_FLOAT32](self._address, tail, features, marks)
+        count += self._flush(self._address, features[count:], marks[count:])
+        in_speech = bool(self._pipeline.view("speech")[0])
+        for part in self._parts.values():
+            part.end_utterance()
+        start, self.frame_count = self.frame_count, self.frame_count + count
+        rows = features[:count].copy(), marks[:count].copy()
+        return Frames(rows[0], start, rows[1], self.environments, in_speech)
+
+    def reset(self) -> None:
+        """Forget everything."""
+        config, rate = self.config, self.sample_rate
+        self._pipeline = assemble(config, self._model, self._trace)
+        self._address = self._pipeline.address
+        push_int16, push_float32, self._flush = self._pipeline.entry_points()
+        self._push = {np.dtype(np.int16): push_int16, _FLOAT32: push_float32}
+        self._parts: dict[str, Stateful] = dict(self._pipeline.parts())
+        self._resampler = None
+        if rate != config.analysis_rate:
+            self._resampler = self._parts["Resampler"] = Resampler(rate, config.analysis_rate)
+        self.frame_count = self.sample_count = 0
+
+    def mark_gap(self) -> None:
+        """Say that audio was lost here. The next frame is flagged `lost`."""
+        self._pipeline.view("lost")[0] = True
+
+    def snapshot(self) -> bytes:
+        """The stream's whole state, from which any process can continue it."""
+        return snapshot.save(self._parts, self.fingerprint, self.frame_count, self.sample_count)
+
+    def restore(self, state: bytes) -> None:
+        """Continue from a snapshot. One that is refused leaves the stream as it was."""
+        before = dict(vars(self))
+        try:
+            self.reset()
+            counts = snapshot.load(self._parts, self.fingerprint, state)
+        except BaseException:
+            vars(self).update(before)
+            raise
+        self.frame_count, self.sample_count = counts
+
+    @property
+    def distortions(self) -> dict[str, float]:
+        """Each environment's running distortion, the lowest being the best fit."""
+        return {}
+
+    @property
+    def cmn_mean(self) -> NDArray[np.float64] | None:
+        """The mean that CMN subtracts now. A later stream can start from it as `cmn_prior`."""
+        means = [p.view("mean") for name, p in self._parts.items() if name.endswith(".moments")]
+        return means[-1].copy() if means and self.config.cmn != "none" else None
+
+    def _fingerprint(self) -> str:
+        options = self.config.model_dump(mode="json", exclude={"model"}, exclude_defaults=True)
+        identity = [options, self.sample_rate, self._model]
+        return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def extract(
+    samples: ArrayLike, sample_rate: float, preset: str | Config = "robust", **options: Any
+) -> Floats:
+    """The features of one recording, of shape (frames, dim): a push and a flush."""
+    front_end = FrontEnd(preset, sample_rate, **options)
+    body, tail = front_end.push(samples).features, front_end.flush().features
+    return np.concatenate([body, tail]) if len(tail) else body
+
+
+def _checked_rate(rate: Any) -> int:
+    try:
+        if float(rate).is_integer() and MIN_SAMPLE_RATE <= float(rate) <= MAX_SAMPLE_RATE:
+            return int(float(rate))
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise OptionError(
+        f"sample_rate must be a whole number of Hz from {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE}, "
+        f"not {rate!r:.40}"
+    )

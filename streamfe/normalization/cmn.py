@@ -1,0 +1,138 @@
+"""Cepstral mean normalisation, and with `variance` division by the standard deviation too.
+
+A fixed channel adds a constant to every cepstrum, so subtracting the mean removes it. The three
+stages differ in which frames the mean is taken over. None of them counts muted frames.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfe.engine.lanes import Floats
+from streamfe.engine.stage import COUNT, POWER, VALUE, DelayLine, Frame, Range, Stage, Stateful
+from streamfe.engine.structs import kernel
+from streamfe.frames import MUTED, PAUSED
+
+_LEAST_VARIANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is expected before anything is heard, and how many frames that counts as."""
+
+    mean: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    frames: int
+
+
+class Moments(Stateful):
+    """The weighted mean of some rows, and of their squares."""
+
+    def __init__(self, prior: Prior, variance: bool) -> None:
+        self.divides = variance
+        self.mean = np.array(prior.mean, np.float64)
+        self.square = prior.variance + self.mean**2
+        self.count = prior.frames
+
+    def state(self) -> dict[str, Range]:
+        return {"mean": VALUE, "square": (-POWER[1], POWER[1]), "count": COUNT}
+
+    @kernel
+    def blend(self, row: Floats, weight: float) -> None:
+        """Give `row` this share of the mean."""
+        for i in range(len(self.mean)):
+            x = np.float64(row[i])
+            self.mean[i] += weight * (x - self.mean[i])
+            self.square[i] += weight * (x * x - self.square[i])
+
+    @kernel
+    def normalise(self, row: Floats) -> None:
+        for i in range(len(self.mean)):
+            row[i] -= self.mean[i]
+        if self.divides:
+            for i in range(len(self.mean)):
+                row[i] /= math.sqrt(max(self.square[i] - self.mean[i] ** 2, _LEAST_VARIANCE))
+
+
+class RunningCmn(Stage):
+    """The mean of all frames so far, the prior's included, forgetting once there are `window`.
+
+    Long pauses are left out, so the mean stays that of speech with its ordinary silences.
+    """
+
+    def __init__(self, prior: Prior, window: int, variance: bool = False) -> None:
+        self.moments = Moments(prior, variance)
+        self.window = window
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        moments = self.moments
+        if not frame.flags & (MUTED | PAUSED):
+            moments.count = min(moments.count + 1, self.window)
+            moments.blend(frame.values, 1 / moments.count)
+        moments.normalise(frame.values)
+        return True
+
+
+class SlidingCmn(Stage):
+    """The mean of the latest `window` frames, as in Kaldi's online CMVN.
+
+    The prior plays the part of Kaldi's global statistics: it fills what the window lacks.
+    """
+
+    def __init__(self, prior: Prior, window: int, variance: bool) -> None:
+        self.moments = Moments(prior, variance)
+        self.prior_mean, self.prior_square = self.moments.mean.copy(), self.moments.square.copy()
+        self.prior_frames = prior.frames
+        self.rows = np.zeros((window, len(prior.mean)), np.float32)
+        self.sums, self.squares = np.zeros((2, len(prior.mean)))
+        self.seen = 0
+
+    def state(self) -> dict[str, Range]:
+        wide = (-POWER[1], POWER[1])
+        return {"rows": VALUE, "sums": wide, "squares": wide, "seen": COUNT}
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        if not frame.flags & MUTED:
+            window, row = len(self.rows), self.rows[self.seen % len(self.rows)]
+            self.seen += 1
+            heard = min(self.seen, window)
+            assumed = min(window - heard, self.prior_frames)
+            for i in range(len(row)):
+                new, old = np.float64(frame.values[i]), np.float64(row[i])
+                row[i] = new
+                self.sums[i] += new - old
+                self.squares[i] += new * new - old * old
+                mean = self.sums[i] + assumed * self.prior_mean[i]
+                square = self.squares[i] + assumed * self.prior_square[i]
+                self.moments.mean[i] = mean / (heard + assumed)
+                self.moments.square[i] = square / (heard + assumed)
+        self.moments.normalise(frame.values)
+        return True
+
+
+class UtteranceCmn(Stage):
+    """The mean of the whole utterance, whose frames wait for the flush.
+
+    Past `limit` frames the oldest one leaves, with the mean of all that has been heard.
+    """
+
+    def __init__(self, dim: int, limit: int, variance: bool) -> None:
+        self.moments = Moments(Prior(np.zeros(dim), np.ones(dim), 0), variance)
+        self.line = DelayLine(dim, future=limit)
+
+    def end_utterance(self) -> None:
+        self.moments.view("count")[0] = 0
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        if not frame.draining and not frame.flags & MUTED:
+            self.moments.count += 1
+            self.moments.blend(frame.values, 1 / self.moments.count)
+        if not self.line.advance(frame):
+            return False
+        self.moments.normalise(frame.values)
+        return True
