@@ -8,6 +8,7 @@ import struct
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfe.errors import StreamfeError
 from streamfe.frames import (
@@ -93,15 +94,17 @@ def decode_text(message: str) -> dict[str, Any]:
     return fields
 
 
-def encode_frames(frames: Frames, dtype: str = "float32") -> bytes:
-    features = frames.features
-    rows, dim = features.shape
-    index = DTYPES.index(dtype)
+def encode_rows(features: NDArray[np.float32], dtype: str) -> bytes:
     if dtype == "float16":
         features = features.clip(-_FLOAT16_MAX, _FLOAT16_MAX)
+    return features.astype(_WIRE_DTYPES[DTYPES.index(dtype)], copy=False).tobytes()
+
+
+def encode_frames(frames: Frames, dtype: str = "float32") -> bytes:
+    rows, dim = frames.features.shape
     parts = [
-        _HEADER.pack(VERSION, index, dim, rows, frames.start),
-        features.astype(_WIRE_DTYPES[index], copy=False).tobytes(),
+        _HEADER.pack(VERSION, DTYPES.index(dtype), dim, rows, frames.start),
+        encode_rows(frames.features, dtype),
     ]
     # A live message has a row or two, for which a loop is several times quicker than NumPy.
     for row in frames.marks[:, :MARKS].tolist():

@@ -1,1 +1,6 @@
-"""The streamfe service."""
+"""The streamfe service. `run` serves until it is told to stop."""
+
+from streamfe_server.runner import run
+from streamfe_server.settings import Settings
+
+__all__ = ["Settings", "run"]

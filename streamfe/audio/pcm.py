@@ -30,7 +30,7 @@ def _mulaw_table() -> NDArray[np.int16]:
     code = np.arange(256) ^ 0xFF
     segment, step = code >> 4 & 7, code & 15
     size = ((8 * step + 132) << segment) - 132
-    return np.where(code & 128, -size, size).astype(np.int16)
+    return np.array(np.where(code & 128, -size, size), np.int16)
 
 
 def _alaw_table() -> NDArray[np.int16]:
@@ -38,7 +38,7 @@ def _alaw_table() -> NDArray[np.int16]:
     code = np.arange(256) ^ 0x55
     segment, step = code >> 4 & 7, code & 15
     size = np.where(segment, (8 * step + 132) << segment, 16 * step + 8)
-    return np.where(code & 128, size, -size).astype(np.int16)
+    return np.array(np.where(code & 128, size, -size), np.int16)
 
 
 def _from_s32(data: bytes) -> NDArray[np.float32]:
@@ -63,7 +63,7 @@ _CONVERTERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
 
 
 class PcmDecoder:
-    """Decodes one stream of interleaved PCM. `stride` is the bytes of one sample of all channels."""
+    """Decodes one stream of interleaved PCM. `stride` is the bytes of a sample of all channels."""
 
     def __init__(self, encoding: str = "s16le", channels: int = 1) -> None:
         if encoding not in SAMPLE_BYTES:

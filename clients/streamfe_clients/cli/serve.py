@@ -1,0 +1,87 @@
+"""`streamfe serve`: the WebSocket service."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from streamfe.errors import OptionError
+from streamfe_clients.cli.options import Device, Mic, Preset, Settings, parse_settings
+
+_ACCESS, _LIMITS, _SCALE = "Access", "Limits, per worker", "Scale and logs"
+_Names = list[str] | None
+
+
+def _flag(text: str, default: object = False, panel: str | None = None, **more: Any) -> Any:
+    # The defaults live in the server's settings, below the environment; here they are only shown.
+    shown = False if default is False else str(default)
+    return typer.Option(help=text, show_default=shown, rich_help_panel=panel, **more)
+
+
+def serve(
+    context: typer.Context,
+    host: Annotated[str | None, _flag("The address to listen on.", "127.0.0.1")] = None,
+    port: Annotated[int | None, _flag("0 takes any free port.", 8000)] = None,
+    model: Annotated[_Names, _flag("Offer a model by name.", metavar="[NAME=]PATH")] = None,
+    mic: Mic = False,
+    device: Device = None,
+    preset: Preset = "robust",
+    settings: Settings = None,
+    name: Annotated[str, typer.Option(help="The name of the microphone's stream.")] = "mic",
+    state: Annotated[Path | None, _flag("Keep the microphone's adaptation in this file.")] = None,
+    token: Annotated[_Names, _flag("Require this bearer token.", panel=_ACCESS)] = None,
+    no_auth: Annotated[
+        bool,
+        typer.Option(
+            "--no-auth", help="Go beyond loopback with no token.", rich_help_panel=_ACCESS
+        ),
+    ] = False,
+    allow_origin: Annotated[_Names, _flag("Admit this site's pages.", panel=_ACCESS)] = None,
+    allow_host: Annotated[_Names, _flag("Answer to this host name.", panel=_ACCESS)] = None,
+    tls_cert: Annotated[Path | None, _flag("A PEM certificate chain.", panel=_ACCESS)] = None,
+    tls_key: Annotated[Path | None, _flag("Its private key.", panel=_ACCESS)] = None,
+    max_streams: Annotated[int | None, _flag("Streams at once.", 500, _LIMITS)] = None,
+    max_subscribers: Annotated[int | None, _flag("Subscribers at once.", 1000, _LIMITS)] = None,
+    max_uploads: Annotated[int | None, _flag("Uploads at once.", 4, _LIMITS)] = None,
+    max_message_bytes: Annotated[int | None, _flag("One message.", 2**22, _LIMITS)] = None,
+    max_upload_bytes: Annotated[int | None, _flag("One upload.", 2**27, _LIMITS)] = None,
+    max_upload_seconds: Annotated[float | None, _flag("Its audio.", 3600, _LIMITS)] = None,
+    max_held_frames: Annotated[int | None, _flag("Held until flush.", 12000, _LIMITS)] = None,
+    backlog_frames: Annotated[
+        int | None, _flag("How far a subscriber lags.", 1000, _LIMITS)
+    ] = None,
+    idle_seconds: Annotated[float | None, _flag("A client sends nothing.", 60, _LIMITS)] = None,
+    stall_seconds: Annotated[float | None, _flag("A client reads nothing.", 30, _LIMITS)] = None,
+    drain_seconds: Annotated[float | None, _flag("From SIGTERM to exit.", 20, _LIMITS)] = None,
+    workers: Annotated[int | None, _flag("Named streams then need --redis.", 1, _SCALE)] = None,
+    redis: Annotated[
+        str | None, _flag("Share named streams through Redis.", panel=_SCALE, metavar="URL")
+    ] = None,
+    log_level: Annotated[str | None, _flag("info, warning or error.", "info", _SCALE)] = None,
+    log_format: Annotated[str | None, _flag("text, json or auto.", "auto", _SCALE)] = None,
+) -> None:
+    """Run the service. With --mic, publish this machine's microphone as the stream "mic".
+
+    Flags other than the microphone's are also environment variables, such as STREAMFE_TOKEN.
+    """
+    if not mic and (device or settings or state or preset != "robust" or name != "mic"):
+        raise OptionError(
+            "--device, --preset, --set, --name and --state go with --mic; "
+            "a client chooses its own preset when it connects"
+        )
+
+    from streamfe_server import run
+    from streamfe_server.settings import Settings as ServerSettings
+    from streamfe_server.settings import load_settings
+
+    flags = {flag: context.params[flag] for flag in ServerSettings.model_fields}
+    server = load_settings(**{**flags, "no_auth": no_auth or None})
+    if not mic:
+        run(server)
+        return
+
+    from streamfe_clients.microphone import Microphone
+    from streamfe_server.source import Source
+
+    with Microphone(device) as microphone:
+        run(server, Source(microphone, preset, parse_settings(settings), state, name))

@@ -1,0 +1,186 @@
+"""One connection to a server: opening it, reading it, and when to try again."""
+
+import asyncio
+import random
+import re
+import ssl
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+from websockets.http11 import Response
+
+from streamfe.errors import OptionError
+from streamfe.frames import Event, Frames
+from streamfe.protocol import ERRORS, TRY_AGAIN_LATER, ServiceError, decode_frames, decode_text
+
+_EVENTS = ("utterance_start", "utterance_end", "environment")
+_SCHEMES = {"ws": "ws", "wss": "wss", "http": "ws", "https": "wss"}
+_MAX_MESSAGE_BYTES = 2**26  # a snapshot may hold a whole utterance
+_READY_S = 300.0  # a server's first run compiles its kernels
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """A text message other than an event, or the client's own `reconnecting` and `reconnected`."""
+
+    type: str
+    fields: dict[str, Any]
+
+
+Item = Frames | Event | Notice
+
+
+@dataclass(frozen=True)
+class Link:
+    socket: ClientConnection
+    ready: dict[str, Any]
+
+    async def receive(self) -> Item:
+        return await _receive(self.socket)
+
+    async def close(self) -> None:
+        await self.socket.close()
+
+    def abandon(self) -> None:
+        """Leave without a goodbye, which tells the server that the stream may be back."""
+        self.socket.transport.abort()
+
+
+class Endpoint:
+    def __init__(self, url: str, token: str | None, tls: ssl.SSLContext | None) -> None:
+        try:
+            parts = urlsplit(url if "://" in url else f"ws://{url}")
+            scheme, _ = _SCHEMES[parts.scheme], parts.port
+            host = (parts.hostname or "").encode("idna").decode()
+        except (KeyError, ValueError):
+            host = ""
+        if not host:
+            raise OptionError(f"{url!r} is not a server's URL, such as ws://127.0.0.1:8000")
+        if token and not re.fullmatch(r"[!-~]+", token := token.strip()):
+            raise OptionError("a token is ASCII, without spaces")
+        prefix = re.sub(r"/v1/stream$", "", parts.path.rstrip("/"))
+        self._base = f"{scheme}://{parts.netloc}{prefix}"
+        self.label = f"{scheme}://{parts.netloc.rpartition('@')[2]}{prefix}"  # without a password
+        self._query = dict(parse_qsl(parts.query))
+        self._settings: dict[str, Any] = {
+            "additional_headers": {"Authorization": f"Bearer {token}"} if token else None,
+            "proxy": None if re.fullmatch(r"localhost|127\.[\d.]+|::1", host) else True,
+            **({"ssl": tls} if tls and scheme == "wss" else {}),
+        }
+
+    async def open(self, path: str, query: Mapping[str, object]) -> Link:
+        given = {name: value for name, value in query.items() if value is not None}
+        url = f"{self._base}{path}?{urlencode(self._query | given, errors='replace')}"
+        try:
+            socket = await connect(
+                url,
+                compression=None,
+                max_size=_MAX_MESSAGE_BYTES,
+                ping_interval=5,
+                close_timeout=2,
+                **self._settings,
+            )
+        except InvalidStatus as error:
+            raise self._refusal(error.response) from None
+        except ssl.SSLCertVerificationError as error:
+            raise ServiceError(
+                "bad_certificate", f"{self.label} is not trusted: {error.verify_message}"
+            ) from None
+        except (OSError, WebSocketException) as error:
+            raise self._unreachable(error) from None
+        try:
+            ready = await asyncio.wait_for(_receive(socket), _READY_S)
+            if not (isinstance(ready, Notice) and ready.type == "ready"):
+                raise ServiceError("not_streamfe", f"{self.label} is not a streamfe server")
+        except BaseException as error:
+            socket.transport.abort()
+            if isinstance(error, TimeoutError):
+                raise self._unreachable(error) from None
+            raise
+        return Link(socket, ready.fields)
+
+    def _unreachable(self, error: Exception) -> ServiceError:
+        if isinstance(error, ConnectionRefusedError) or "Connect call failed" in str(error):
+            advice = "nothing listens there. Start a server with `streamfe serve`"
+        elif isinstance(error, ssl.SSLError | WebSocketException | ConnectionResetError):
+            advice = f"{error or 'it hung up'}. Check the port, and ws:// against wss://"
+        else:
+            advice = str(error) or "it did not answer"
+        return ServiceError("unreachable", f"cannot reach {self.label}: {advice}")
+
+    def _refusal(self, response: Response) -> ServiceError:
+        try:
+            return _error(decode_text(bytes(response.body).decode(errors="replace")))
+        except ServiceError:
+            answer = f"{self.label} answered HTTP {response.status_code}"
+            if response.status_code in (429, 500, 502, 503, 504):
+                return ServiceError("unreachable", f"{answer}: no server behind it is ready")
+            return ServiceError("not_streamfe", f"{answer}: is it a streamfe server?")
+
+
+class Outage:
+    """Reconnects with back-off, for `seconds` from the start of the trouble."""
+
+    def __init__(self, seconds: float, also_passing: tuple[str, ...] = ()) -> None:
+        self._seconds = seconds
+        self._also_passing = also_passing
+        self.end()
+
+    def end(self) -> None:
+        """Call when a connection has proved itself. One that fails at once has not."""
+        self._began: float | None = None
+        self._pause = 0.0
+
+    def passes(self, error: ServiceError) -> bool:
+        """Whether trying again may help."""
+        refusal = ERRORS.get(error.code)
+        passing = ("unreachable", "disconnected", "idle_timeout", *self._also_passing)
+        return error.code in passing or bool(refusal and refusal.close_code == TRY_AGAIN_LATER)
+
+    async def reconnect(self, open_link: Callable[[], Awaitable[Link]], why: ServiceError) -> Link:
+        self._began = self._began or time.monotonic()
+        while self.passes(why):
+            if time.monotonic() - self._began >= self._seconds:
+                raise ServiceError(why.code, f"gave up after {self._seconds:g} s: {why}")
+            # The jitter spreads out the clients of a replica that has died.
+            await asyncio.sleep(self._pause * random.uniform(0.5, 1))
+            self._pause = min(max(2 * self._pause, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
+            try:
+                return await open_link()
+            except ServiceError as error:
+                why = error
+        raise why
+
+
+async def _receive(socket: ClientConnection) -> Item:
+    try:
+        message = await socket.recv()
+    except ConnectionClosed as closed:
+        if closed.rcvd and closed.rcvd.code == ERRORS["too_large"].close_code:
+            raise ServiceError("too_large", closed.rcvd.reason) from None
+        restarting = closed.rcvd and closed.rcvd.code == 1012
+        why = "the server shut down" if restarting else "the connection was lost"
+        raise ServiceError("disconnected", why) from None
+    return parse(message)
+
+
+def parse(message: bytes | str) -> Item:
+    if isinstance(message, bytes):
+        return decode_frames(message)
+    fields = decode_text(message)
+    kind = fields.pop("type")
+    if kind == "error":
+        raise _error(fields)
+    if kind in _EVENTS:
+        return Event(kind, fields["frame"], fields.get("environment"))
+    return Notice(kind, fields)
+
+
+def _error(fields: dict[str, Any]) -> ServiceError:
+    return ServiceError(str(fields.get("code")), str(fields.get("message")))

@@ -1,0 +1,201 @@
+"""The routes."""
+
+from collections.abc import AsyncIterator
+from typing import Any
+
+from fastapi import APIRouter, Depends, FastAPI, Request, Response, WebSocket
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi.responses import JSONResponse
+from fastapi.security import HTTPBearer
+from prometheus_client import CONTENT_TYPE_LATEST
+from pydantic import BaseModel
+from starlette.requests import ClientDisconnect, HTTPConnection
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from streamfe import PRESETS, Config, StreamfeError, __version__
+from streamfe.protocol import ERRORS, ServiceError
+from streamfe_server import metrics, monitor, sockets, upload
+from streamfe_server.access import check_site, check_token
+from streamfe_server.query import ExtractQuery
+from streamfe_server.service import Service, report
+
+_DESCRIPTION = (
+    "Live audio in, recogniser-ready features out. The WebSocket routes `/v1/stream` and "
+    "`/v1/streams/{name}` are described in docs/protocol.md."
+)
+_BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+
+
+class Error(BaseModel):
+    type: str = "error"
+    code: str
+    message: str
+
+
+class PublishedStream(BaseModel):
+    name: str
+    stream_id: str
+    preset: str
+    sample_rate: int
+    dim: int
+    dtype: str
+    fingerprint: str
+
+
+class Streams(BaseModel):
+    streams: list[PublishedStream]
+
+
+class Presets(BaseModel):
+    presets: dict[str, dict[str, Any]]
+    options: dict[str, Any]
+    models: list[str]
+
+
+def create_app(service: Service) -> FastAPI:
+    # Swagger's page loads scripts from elsewhere, which would then share the monitor's origin.
+    app = FastAPI(
+        title="streamfe",
+        version=__version__,
+        description=_DESCRIPTION,
+        docs_url=None,
+        redoc_url=None,
+    )
+
+    @app.websocket("/v1/stream")
+    async def stream(websocket: WebSocket) -> None:
+        await sockets.converse(websocket, service, sockets.stream)
+
+    @app.websocket("/v1/streams/{name:path}")
+    async def subscription(websocket: WebSocket) -> None:
+        await sockets.converse(websocket, service, sockets.subscription)
+
+    @app.exception_handler(StreamfeError)
+    async def refuse(request: Request, error: StreamfeError) -> Response:
+        return _refusal(error, request)
+
+    @app.exception_handler(ClientDisconnect)
+    async def let_go(_request: Request, _error: ClientDisconnect) -> Response:
+        return Response(status_code=400)
+
+    app.include_router(_api(service))
+    app.include_router(_operations(service))
+    app.include_router(monitor.router)
+    if origins := service.settings.allow_origin:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=origins,
+            allow_methods=["GET", "POST"],
+            allow_headers=["Authorization"],
+            expose_headers=["Streamfe-Fingerprint"],
+        )
+    app.add_middleware(_Door, service=service)
+    return app
+
+
+def _api(service: Service) -> APIRouter:
+    async def authorize(request: Request) -> None:
+        check_token(request, service.settings)
+
+    async def upload_seat() -> AsyncIterator[None]:
+        with service.uploads.take():  # until the answer has been sent
+            yield
+
+    failure = {"model": Error, "description": "A named error"}
+    router = APIRouter(
+        prefix="/v1",
+        dependencies=[Depends(HTTPBearer(auto_error=False)), Depends(authorize)],
+        responses={"4XX": failure, "5XX": failure},
+    )
+    options = Config.model_json_schema()["properties"]
+    catalogue = Presets(
+        presets={name: config.model_dump(mode="json") for name, config in PRESETS.items()},
+        options=options,
+        models=list(service.catalogue.models),
+    )
+    parameters = ExtractQuery.model_json_schema()["properties"] | {
+        name: {key: value for key, value in schema.items() if key != "default"}  # the preset's
+        for name, schema in options.items()
+    }
+
+    @router.get("/presets")
+    async def presets() -> Presets:
+        """What can be asked for: each preset's options, each option's values, and the models."""
+        return catalogue
+
+    @router.get("/streams")
+    async def streams() -> Streams:
+        """The published streams."""
+        live = sorted(await service.hub.streams(), key=lambda ready: ready["name"])
+        return Streams.model_validate({"streams": live})
+
+    @router.post(
+        "/extract",
+        dependencies=[Depends(upload_seat)],
+        response_class=Response,
+        responses={200: {"content": _BINARY, "description": "The features, as a .npy file"}},
+        openapi_extra={
+            "requestBody": {"required": True, "content": _BINARY},
+            "parameters": [
+                {"name": name, "in": "query", "schema": schema}
+                for name, schema in parameters.items()
+            ],
+        },
+    )
+    async def extract(request: Request) -> Response:
+        """The features of the audio file that is the body."""
+        return await upload.extract(request, service)
+
+    return router
+
+
+def _operations(service: Service) -> APIRouter:
+    router = APIRouter()
+
+    @router.get("/healthz")
+    async def healthz() -> dict[str, str]:
+        """The server is alive."""
+        return {"status": "alive"}
+
+    @router.get("/readyz", responses={503: {"description": "Compiling or draining"}})
+    async def readyz(response: Response) -> dict[str, str]:
+        """The kernels are compiled and the server is not draining."""
+        if service.compiled.is_set() and not service.draining:
+            return {"status": "ready"}
+        response.status_code = 503
+        return {"status": "draining" if service.draining else "compiling"}
+
+    @router.get("/metrics", response_class=Response)
+    def prometheus_metrics() -> Response:
+        """Metrics in Prometheus's text format."""
+        return Response(metrics.exposition(), media_type=CONTENT_TYPE_LATEST)
+
+    return router
+
+
+class _Door:
+    """Refusals that come before a WebSocket's handshake, so that a proxy can see them."""
+
+    _PROBES = ("/healthz", "/readyz", "/metrics")  # these come by address, and hold no audio
+
+    def __init__(self, app: ASGIApp, service: Service) -> None:
+        self._app, self._service = app, service
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        connection = HTTPConnection(scope)
+        try:
+            if self._service.settings.on_loopback or scope["path"] not in self._PROBES:
+                check_site(connection, self._service.settings)
+            if self._service.draining and scope.get("method") not in ("GET", "HEAD"):
+                raise ServiceError("draining", "the server is shutting down: try again")
+        except ServiceError as error:
+            await _refusal(error, connection)(scope, receive, send)
+        else:
+            await self._app(scope, receive, send)
+
+
+def _refusal(error: StreamfeError, connection: HTTPConnection) -> Response:
+    problem = Error(**report(error, connection))
+    status = ERRORS[problem.code].status
+    headers = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}.get(status)
+    return JSONResponse(problem.model_dump(), status, headers)

@@ -1,0 +1,74 @@
+"""Sharing the event loop, so that bulk audio and costly presets cannot starve live streams.
+
+A live stream needs well under 1% of a core. One that needs more runs up a debt, and pays it off
+by waiting for turns. There is one turn in each pass of the loop, however many are waiting, so
+every pass serves all of the live streams and about a millisecond of everything else.
+"""
+
+import asyncio
+from collections import deque
+
+_TURN_S = 0.001
+_FREE_SHARE = 0.02  # of a core
+_MAX_CREDIT_S = 0.005
+
+
+class Pacer:
+    """One client's account. `turns` is shared by all of them."""
+
+    def __init__(self, turns: asyncio.Lock, bytes_per_second: int) -> None:
+        self._turns = turns
+        self._credit = _MAX_CREDIT_S
+        self._settled = 0.0
+        self._smallest, self._largest = bytes_per_second // 100, bytes_per_second
+        self.slice = bytes_per_second // 4  # how much audio to take on at once
+
+    def charge(self, began: float, ended: float, size: int = 0) -> bool:
+        """Count the work done on `size` bytes, and say whether to `wait` before doing more."""
+        cost = ended - began
+        earned = _FREE_SHARE * (began - self._settled)
+        self._credit = min(self._credit + earned, _MAX_CREDIT_S) - cost
+        self._settled = ended
+        if size >= self.slice and cost < _TURN_S:
+            self.slice = min(2 * self.slice, self._largest)
+        elif 2 * size > self.slice and cost > 2 * _TURN_S:
+            self.slice = max(self.slice // 2, self._smallest)
+        return self._credit < 0
+
+    async def wait(self) -> None:
+        while self._credit < 0:
+            async with self._turns:
+                await asyncio.sleep(0)
+            self._credit += _TURN_S
+
+
+class RateWatch:
+    """Notices live audio that arrives at another rate than the client declared.
+
+    A file sent at full speed, and a network that stalls, do not look like that: it takes the
+    same plausible ratio over two windows in a row.
+    """
+
+    _WINDOW_S = 4.0
+
+    def __init__(self, bytes_per_second: int) -> None:
+        self._declared = bytes_per_second
+        self._opened: float | None = None
+        self._bytes = 0
+        self._ratios: deque[float] = deque([1.0], maxlen=2)
+        self._warned = False
+
+    def observe(self, size: int, now: float) -> float | None:
+        """The ratio of the real rate to the declared one, once, if they differ."""
+        if self._opened is None:
+            self._opened = now
+            return None
+        self._bytes += size
+        if now - self._opened < self._WINDOW_S or self._warned:
+            return None
+        self._ratios.append(self._bytes / (now - self._opened) / self._declared)
+        self._opened, self._bytes = now, 0
+        before, ratio = self._ratios
+        steady = abs(ratio - before) < 0.03 * ratio
+        self._warned = steady and 0.15 < ratio < 6.5 and abs(ratio - 1) > 0.06
+        return ratio if self._warned else None

@@ -1,0 +1,122 @@
+"""From a query string to a front end. Nothing that a client says is ever opened as a file."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from streamfe import FrontEnd, data
+from streamfe.errors import ModelError, OptionError
+from streamfe.presets import resolve
+from streamfe.protocol import ServiceError
+from streamfe_server.settings import Settings
+
+
+class Query(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @classmethod
+    def parse(cls, pairs: Iterable[tuple[str, str]]) -> Self:
+        fields: dict[str, str] = {}
+        for name, value in pairs:
+            if fields.setdefault(name, value) != value:
+                raise OptionError(f"the query gives {name!r} twice")
+        if "token" in fields:
+            raise OptionError("a token goes in the Authorization header: proxies log the query")
+        try:
+            return cls.model_validate(fields)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            name = str(problem["loc"][0]) if problem["loc"] else "query"
+            if problem["type"] == "missing":
+                raise OptionError(
+                    "the query must give the audio's rate: sample_rate=16000"
+                ) from None
+            raise OptionError(f"{name}: {problem['msg'].removeprefix('Value error, ')}") from None
+
+
+class FrontEndQuery(Query):
+    """Every parameter that is not a field is an option of the preset."""
+
+    model_config = ConfigDict(extra="allow")
+
+    preset: str = Field("robust", description="A name from /v1/presets.")
+    dtype: Literal["float32", "float16"] = "float32"
+    fingerprint: str | None = Field(None, description="Refuse a front end with any other.")
+
+
+class ExtractQuery(FrontEndQuery):
+    channel: int | None = Field(None, description="One channel of the file, not their mean.")
+
+
+class StreamQuery(FrontEndQuery):
+    sample_rate: int
+    encoding: str = "s16le"
+    channels: int = 1
+    name: str | None = None
+    key: str | None = Field(None, min_length=16, max_length=128)
+    trace: bool = False
+
+    @field_validator("name")
+    @classmethod
+    def _fits_a_path(cls, name: str | None) -> str | None:
+        if name is not None and not is_stream_name(name):
+            raise ValueError("a stream's name is 1 to 128 printable characters, and not . or ..")
+        return name
+
+
+class SubscriptionQuery(Query):
+    trace: bool = False
+    stream_id: str | None = Field(None, pattern=r"^[0-9a-f]{32}$")
+    start: int | None = Field(None, ge=0, lt=2**63)
+
+
+def is_stream_name(name: str) -> bool:
+    return 0 < len(name) <= 128 and name.isprintable() and not re.fullmatch(r"\.\.?", name)
+
+
+class Catalogue:
+    """The front ends that clients of this server can ask for."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._max_held_frames = settings.max_held_frames
+        bundled = {path.stem: path.stem for path in sorted(data.FOLDER.glob("*.sfm"))}
+        self.models = bundled | {name: str(path) for name, path in settings.model_paths.items()}
+        self._names = {path: name for name, path in self.models.items()}
+
+    def build(self, query: FrontEndQuery, sample_rate: int, *, trace: bool = False) -> FrontEnd:
+        """May read a model or compile, so it belongs on a thread."""
+        options: dict[str, Any] = dict(query.model_extra or {})
+        if "model" in options and options["model"] not in self.models:
+            raise ModelError(f"this server's models are: {', '.join(self.models)}")
+        config = resolve(query.preset, options)
+        if config.model in self.models:
+            config = resolve(config, {"model": self.models[config.model]})
+        holds = config.cmn == "utterance" or config.compensation == "mfcdcn"
+        if holds and config.max_held_frames > self._max_held_frames:
+            raise OptionError(
+                f"this server holds at most {self._max_held_frames} frames (--max-held-frames): "
+                "set max_held_frames to that or less"
+            )
+        try:
+            front_end = FrontEnd(config, sample_rate, trace=trace)
+        except ModelError as error:
+            raise ModelError(self._without_paths(str(error))) from None
+        if query.fingerprint not in (None, front_end.fingerprint):
+            raise ServiceError(
+                "wrong_fingerprint",
+                f"this front end has the fingerprint {front_end.fingerprint}: its options, "
+                "its model or the server's version differ from those expected",
+            )
+        return front_end
+
+    def public_config(self, front_end: FrontEnd) -> dict[str, Any]:
+        """The configuration with its model under the name that clients know."""
+        config = front_end.config.model_dump(mode="json")
+        return {**config, "model": self._names.get(config["model"], config["model"])}
+
+    def _without_paths(self, message: str) -> str:
+        for path, name in self._names.items():
+            message = message.replace(path, name)
+        return message

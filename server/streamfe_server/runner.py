@@ -1,0 +1,177 @@
+"""Starting the service: the checks, the socket, and one worker or several."""
+
+import errno
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import ssl
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+from typing import TYPE_CHECKING
+
+from streamfe.errors import OptionError
+from streamfe.protocol import ServiceError
+from streamfe_server import logs
+from streamfe_server.settings import Settings
+
+if TYPE_CHECKING:
+    from streamfe_server.source import Source
+
+_BACKLOG = 2048
+_SEND_BUFFER_BYTES = 2**17  # left alone, the kernel would hide minutes of a slow reader's lag
+_STARTUP_S = 5.0  # a worker that dies sooner would die again
+
+
+def run(
+    settings: Settings,
+    source: "Source | None" = None,
+    on_listening: Callable[[str], object] | None = None,
+) -> None:
+    """Serve until SIGTERM or SIGINT. Call it from the main thread.
+
+    `source` is published as a named stream. `on_listening` gets the server's URL once it answers,
+    and must return promptly.
+    """
+    if source and settings.workers > 1:
+        raise OptionError("--mic needs a single worker")
+    _check_files(settings)
+    _allow_many_sockets()
+    with _listen(settings) as listener:
+        url = _url(settings, listener)
+        logs.configure(settings)
+
+        def announce() -> None:
+            logs.log("listening", url=url, workers=settings.workers)
+            if on_listening:
+                on_listening(url)
+
+        if settings.workers == 1:
+            from streamfe_server.worker import Worker
+
+            Worker(settings, source, announce).run([listener])
+        else:
+            _supervise(settings, listener, announce)
+        logs.log("stopped")
+
+
+def _check_files(settings: Settings) -> None:
+    if settings.tls_cert:
+        try:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+        except OSError as error:
+            raise OptionError(
+                f"--tls-cert and --tls-key must be a PEM certificate and its unencrypted key "
+                f"({error.strerror})"
+            ) from None
+    for path in settings.model_paths.values():
+        from streamfe.environment.model import load_model
+
+        load_model(str(path))
+
+
+def _allow_many_sockets() -> None:
+    """The usual limit of 1,024 open files is below the server's own limits."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(ValueError, OSError):
+            wanted = hard if hard != resource.RLIM_INFINITY else max(soft, 10_240)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _listen(settings: Settings) -> socket.socket:
+    host, port = settings.host, settings.port
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family, backlog=_BACKLOG)
+    except (OSError, TypeError) as error:
+        advice = {
+            errno.EADDRINUSE: "the port is in use, perhaps by another streamfe. Stop that "
+            "program, or choose another with --port",
+            errno.EACCES: "that port needs privileges. Choose one above 1023 with --port",
+        }.get(getattr(error, "errno", 0), "--host must be an address of this machine")
+        raise ServiceError("cannot_listen", f"cannot listen on {host}:{port}: {advice}") from None
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _url(settings: Settings, listener: socket.socket) -> str:
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
+    host = f"[{host}]" if ":" in host else host
+    return f"{'https' if settings.tls_cert else 'http'}://{host}:{listener.getsockname()[1]}"
+
+
+def _supervise(settings: Settings, listener: socket.socket, announce: Callable[[], None]) -> None:
+    """Keep the workers alive on one socket, and pass signals on to them."""
+    from prometheus_client.multiprocess import mark_process_dead
+
+    from streamfe_server.metrics import SHARED_FOLDER
+    from streamfe_server.service import make_hub
+
+    if make_hub(settings) is None:
+        logs.log("named streams are off: several workers need --redis for them", logging.WARNING)
+    workers: dict[BaseProcess, float] = {}
+    stopping = failed = False
+
+    def start() -> None:
+        worker = multiprocessing.get_context("spawn").Process(
+            target=_work, args=(settings, listener)
+        )
+        worker.start()
+        workers[worker] = time.monotonic()
+
+    def stop(number: int, _frame: object = None) -> None:
+        nonlocal stopping
+        stopping = True
+        for worker in list(workers):
+            with suppress(ProcessLookupError):
+                os.kill(worker.pid or os.getpid(), number)
+
+    with tempfile.TemporaryDirectory(prefix="streamfe-metrics-") as folder:
+        os.environ[SHARED_FOLDER] = folder
+        for _ in range(settings.workers):
+            start()
+        signal.signal(signal.SIGTERM, stop)
+        signal.signal(signal.SIGINT, stop)
+        announce()
+        while workers:
+            wait([worker.sentinel for worker in workers])
+            for worker in [worker for worker in workers if not worker.is_alive()]:
+                lifetime = time.monotonic() - workers.pop(worker)
+                mark_process_dead(worker.pid, folder)  # type: ignore[no-untyped-call]
+                if stopping:
+                    continue
+                logs.log("worker died", logging.ERROR, worker=worker.pid, status=worker.exitcode)
+                if worker.exitcode == 1 and lifetime < _STARTUP_S:
+                    failed = True
+                    stop(signal.SIGTERM)
+                else:
+                    start()
+    if failed:
+        raise ServiceError("internal", "a worker could not start; the log says why")
+
+
+def _work(settings: Settings, listener: socket.socket) -> None:
+    with suppress(KeyboardInterrupt):
+        from streamfe_server.worker import Worker
+
+        logs.configure(settings)
+        threading.Thread(target=_stop_with_parent, daemon=True).start()
+        Worker(settings, None, lambda: None).run([listener])
+
+
+def _stop_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)

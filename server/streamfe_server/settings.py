@@ -1,0 +1,132 @@
+"""What an operator can set: by keyword, by flag, or as STREAMFE_* environment variables."""
+
+import ipaddress
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    FilePath,
+    SecretStr,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from streamfe.errors import OptionError
+
+_MIB = 2**20
+
+
+def _split(value: object) -> object:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+_Commas = BeforeValidator(_split)
+_Seconds = Annotated[float, Field(gt=0, le=86_400)]
+_Count = Annotated[int, Field(ge=0, le=1_000_000)]
+_Bytes = Annotated[int, Field(ge=1024, le=2**32)]
+
+
+class Settings(BaseSettings):
+    """docs/deployment.md describes each. Limits hold per worker."""
+
+    model_config = SettingsConfigDict(env_prefix="STREAMFE_", env_ignore_empty=True, frozen=True)
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    workers: int = Field(1, ge=1, le=256)
+    redis: SecretStr | None = None
+    model: Annotated[tuple[str, ...], NoDecode, _Commas] = ()
+
+    token: Annotated[tuple[SecretStr, ...], NoDecode, _Commas] = ()
+    no_auth: bool = False
+    allow_origin: Annotated[tuple[str, ...], NoDecode, _Commas] = ()
+    allow_host: Annotated[tuple[str, ...], NoDecode, _Commas] = ()
+    tls_cert: FilePath | None = None
+    tls_key: FilePath | None = None
+
+    max_streams: _Count = 500
+    max_subscribers: _Count = 1000
+    max_uploads: _Count = 4
+    max_message_bytes: _Bytes = 4 * _MIB
+    max_upload_bytes: _Bytes = 128 * _MIB
+    max_upload_seconds: _Seconds = 3600
+    max_held_frames: int = Field(12_000, ge=1, le=1_000_000)
+    backlog_frames: int = Field(1000, ge=1, le=1_000_000)
+    idle_seconds: _Seconds = 60
+    stall_seconds: _Seconds = 30
+    drain_seconds: float = Field(20, ge=0, le=86_400)
+
+    log_level: Literal["info", "warning", "error"] = "info"
+    log_format: Literal["auto", "text", "json"] = "auto"
+
+    @property
+    def on_loopback(self) -> bool:
+        return is_loopback(self.host)
+
+    @property
+    def model_paths(self) -> dict[str, Path]:
+        """The operator's models by the names that clients use: NAME=PATH, or a file's stem."""
+        pairs = (entry.split("=", 1) for entry in self.model)
+        return {p[0] if len(p) > 1 else Path(p[0]).stem: Path(p[-1]).absolute() for p in pairs}
+
+    @field_validator("token")
+    @classmethod
+    def _tokens_fit_a_header(cls, tokens: tuple[SecretStr, ...]) -> tuple[SecretStr, ...]:
+        if not all(re.fullmatch(r"[!-~]{1,512}", token.get_secret_value()) for token in tokens):
+            raise ValueError("a token is 1 to 512 ASCII characters, without spaces")
+        return tokens
+
+    @field_validator("redis")
+    @classmethod
+    def _redis_is_a_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is not None and not re.match(r"(rediss?|unix)://", url.get_secret_value()):
+            raise ValueError("give a URL such as redis://localhost:6379")
+        return url
+
+    @field_validator("allow_origin")
+    @classmethod
+    def _origins_are_whole(cls, origins: tuple[str, ...]) -> tuple[str, ...]:
+        origins = tuple(origin.lower().rstrip("/") for origin in origins)
+        if not all(re.fullmatch(r"[a-z][a-z+.-]*://[^/*]+", origin) for origin in origins):
+            raise ValueError("an origin is a scheme and a host, such as https://app.example.com")
+        return origins
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        if not (self.on_loopback or self.token or self.no_auth):
+            raise ValueError(
+                f"other machines can reach {self.host!r}: require a token with --token or "
+                "STREAMFE_TOKEN, or let anyone in with --no-auth or STREAMFE_NO_AUTH=1"
+            )
+        if self.tls_key and not self.tls_cert:
+            raise ValueError("--tls-key needs --tls-cert")
+        if len(self.model_paths) < len(self.model):
+            raise ValueError("two models have the same name: give each as --model NAME=PATH")
+        return self
+
+
+def load_settings(**flags: Any) -> Settings:
+    """Settings from the flags that were given, then the environment, then the defaults."""
+    given = {name: value for name, value in flags.items() if value not in (None, (), [])}
+    try:
+        return Settings(**given)
+    except ValidationError as error:
+        problem = error.errors()[0]  # its input stays out of the message: it may be a secret
+        message = problem["msg"].removeprefix("Value error, ")
+        if problem["loc"]:
+            name = str(problem["loc"][0])
+            where = f"--{name.replace('_', '-')}" if name in given else f"STREAMFE_{name.upper()}"
+            message = f"{where}: {message}"
+        raise OptionError(message) from None
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"

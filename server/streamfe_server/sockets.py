@@ -1,0 +1,241 @@
+"""The WebSocket routes: a thin asyncio shell around a Session, and around a Channel."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from time import perf_counter
+
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from streamfe.audio.pcm import PcmDecoder
+from streamfe.protocol import ERRORS, ServiceError, decode_text, encode_text
+from streamfe_server import metrics
+from streamfe_server.access import SUBPROTOCOL, check_token
+from streamfe_server.hub import Publication, no_such_stream
+from streamfe_server.logs import log
+from streamfe_server.pacing import Pacer, RateWatch
+from streamfe_server.query import StreamQuery, SubscriptionQuery, is_stream_name
+from streamfe_server.service import SOCKET_CLOSED, Service, address, report
+from streamfe_server.session import Batch, Session
+
+_NORMAL_CLOSURE = 1000
+
+
+async def converse(
+    websocket: WebSocket, service: Service, handler: Callable[[WebSocket, Service], Awaitable[None]]
+) -> None:
+    """Run a handler. However it ends, the client hears why."""
+    with suppress(*SOCKET_CLOSED):
+        # A browser cannot read why a handshake failed, so errors come after it.
+        offered = SUBPROTOCOL in websocket.scope["subprotocols"]
+        await websocket.accept(SUBPROTOCOL if offered else None)
+        try:
+            check_token(websocket, service.settings)
+            await handler(websocket, service)
+        except WebSocketDisconnect:
+            return
+        except Exception as error:
+            problem = report(error, websocket)
+            await websocket.send_text(encode_text("error", **problem))
+            await websocket.close(ERRORS[problem["code"]].close_code, problem["code"])
+        else:
+            await websocket.close()
+
+
+async def stream(websocket: WebSocket, service: Service) -> None:
+    with service.streams.take():
+        query = StreamQuery.parse(websocket.query_params.multi_items())
+        decoder = PcmDecoder(query.encoding, query.channels)
+        front_end = await asyncio.to_thread(
+            service.catalogue.build, query, query.sample_rate, trace=query.trace or bool(query.name)
+        )
+        await _Stream(websocket, service, query, Session(front_end, decoder, query.dtype)).run()
+
+
+async def subscription(websocket: WebSocket, service: Service) -> None:
+    name = websocket.path_params["name"]
+    with service.subscribers.take():
+        query = SubscriptionQuery.parse(websocket.query_params.multi_items())
+        if not is_stream_name(name):
+            raise no_such_stream(name)
+        async with service.hub.subscribe(name, query.stream_id, query.trace) as channel:
+            same = query.stream_id in (None, channel.ready["stream_id"])
+            start = query.start if same else None
+            messages = channel.follow(start, query.trace)
+            frames = channel.next_frame if start is None else start
+            await _send(websocket, encode_text("ready", **channel.ready, frames=frames))
+            with service.told_of_draining(websocket):
+                await _first_of(_forward(messages, websocket), _listen(websocket))
+
+
+class _Stream:
+    def __init__(
+        self, websocket: WebSocket, service: Service, query: StreamQuery, session: Session
+    ) -> None:
+        self._websocket = websocket
+        self._service = service
+        self._query = query
+        self._session = session
+        bytes_per_second = query.sample_rate * session.decoder.stride
+        self._pacer = Pacer(service.turns, bytes_per_second)
+        self._rate = RateWatch(bytes_per_second)
+        self._publication: Publication | None = None
+        self._idle = asyncio.timeout(service.settings.idle_seconds)
+        self._renew_idle_at = 0.0
+        session.tracing = query.trace
+
+    async def run(self) -> None:
+        service, query, session = self._service, self._query, self._session
+        ready = session.describe(service.catalogue.public_config(session.front_end))
+        ready |= {"preset": query.preset, "encoding": query.encoding, "channels": query.channels}
+        if query.name:
+            publication = Publication.of(query.name, ready, query.key)
+            await service.hub.claim(publication)
+            self._publication, ready = publication, publication.ready
+        about = {"client": address(self._websocket), "name": query.name}
+        log("stream opened", preset=query.preset, sample_rate=query.sample_rate, **about)  # type: ignore[arg-type]
+        may_return = False
+        try:
+            await _send(self._websocket, self._ready_message(ready))
+            with service.told_of_draining(self._websocket):
+                await self._until_end_or_idle()
+        except WebSocketDisconnect as closed:
+            may_return = bool(query.key) and closed.code != _NORMAL_CLOSURE
+            raise
+        finally:
+            if self._publication:
+                complete = session.ended
+                may_return = may_return and not complete
+                service.hub.release(self._publication, complete=complete, may_return=may_return)
+            frames = session.front_end.frame_count
+            log("stream closed", frames=frames, complete=session.ended, **about)  # type: ignore[arg-type]
+
+    def _ready_message(self, ready: dict[str, object]) -> str:
+        settings = self._service.settings
+        limits = settings.model_dump(include={"idle_seconds", "max_message_bytes"})
+        return encode_text("ready", **ready, **limits)
+
+    async def _until_end_or_idle(self) -> None:
+        try:
+            async with self._idle:
+                await self._until_end()
+        except TimeoutError:
+            raise ServiceError(
+                "idle_timeout",
+                f"nothing arrived for {self._service.settings.idle_seconds:g} s (--idle-seconds): "
+                'send {"type": "keepalive"} in pauses, and keep reading',
+            ) from None
+
+    async def _until_end(self) -> None:
+        limit = self._service.settings.max_message_bytes
+        while not self._session.ended:
+            message = await self._websocket.receive()
+            if message["type"] == "websocket.disconnect":
+                raise WebSocketDisconnect(message["code"])
+            audio = message.get("bytes")
+            if len(message["text"] if audio is None else audio) > limit:
+                raise ServiceError(
+                    "too_large", f"a message is at most {limit} bytes (--max-message-bytes)"
+                )
+            await (self._control(message["text"]) if audio is None else self._audio(audio))
+
+    async def _audio(self, audio: bytes) -> None:
+        session, pacer = self._session, self._pacer
+        arrived = began = perf_counter()
+        if ratio := self._rate.observe(len(audio), arrived):
+            await self._deliver([session.warning("rate_mismatch", self._rate_advice(ratio))])
+        offset = 0
+        while True:
+            piece = audio[offset : offset + pacer.slice]
+            offset += len(piece)
+            if self._publication:
+                session.tracing = self._query.trace or self._publication.traced
+            batches = session.audio(piece)
+            in_debt = pacer.charge(began, perf_counter(), len(piece))
+            if began > self._renew_idle_at:
+                self._renew_idle(began)
+            await self._deliver(batches)
+            if offset == len(audio):
+                metrics.LATENCY.observe(perf_counter() - arrived)
+            if in_debt:
+                await pacer.wait()
+            if offset == len(audio):
+                return
+            began = perf_counter()
+
+    async def _control(self, text: str) -> None:
+        began = perf_counter()
+        self._renew_idle(began)
+        batches = self._session.control(text)
+        self._pacer.charge(began, perf_counter())
+        if self._publication and batches and batches[-1].private and not self._session.ended:
+            # The client forgets the audio before a snapshot, so its frames must be safe by then.
+            await self._service.hub.settle()
+        await self._deliver(batches)
+        await self._pacer.wait()
+
+    async def _deliver(self, batches: list[Batch]) -> None:
+        if publication := self._publication:
+            if publication.replaced:
+                raise ServiceError("name_in_use", "another connection has taken the stream's name")
+            for batch in batches:
+                if not batch.private:
+                    self._service.hub.publish(publication, batch)
+        for batch in batches:
+            metrics.FRAMES.inc(batch.end - batch.start)
+            if batch.trace and self._query.trace:
+                await _send(self._websocket, batch.trace)
+            for message in batch.messages:
+                await _send(self._websocket, message)
+
+    def _renew_idle(self, now: float) -> None:
+        # Moving a timer costs as much as computing a frame, so it is not done for every message.
+        seconds = self._service.settings.idle_seconds
+        slack = seconds / 20
+        self._renew_idle_at = now + slack
+        if not self._idle.expired():
+            self._idle.reschedule(asyncio.get_running_loop().time() + seconds + slack)
+
+    def _rate_advice(self, ratio: float) -> str:
+        declared = self._query.sample_rate
+        return (
+            f"Audio arrives at {ratio:.2f} times the declared rate, as if sample_rate were "
+            f"{declared * ratio:.0f} and not {declared}. If it is live, check sample_rate, "
+            "encoding and channels."
+        )
+
+
+async def _send(websocket: WebSocket, message: bytes | str) -> None:
+    """Waits while the client is not reading, which is what slows such a client down."""
+    kind = "bytes" if isinstance(message, bytes) else "text"
+    try:
+        await websocket.send({"type": "websocket.send", kind: message})
+    except RuntimeError:
+        raise WebSocketDisconnect(1006) from None
+
+
+async def _forward(messages: AsyncIterator[bytes | str], websocket: WebSocket) -> None:
+    async for message in messages:
+        await _send(websocket, message)
+
+
+async def _listen(websocket: WebSocket) -> None:
+    """uvicorn stops reading, and so misses a close, while a message lies unread."""
+    while (message := await websocket.receive())["type"] != "websocket.disconnect":
+        text = message.get("text") or ""
+        if not 0 < len(text) < 100 or decode_text(text)["type"] != "keepalive":
+            raise ServiceError("bad_message", "a subscriber may send only keepalive")
+        await asyncio.sleep(0)
+    raise WebSocketDisconnect(message["code"])
+
+
+async def _first_of(*jobs: Awaitable[None]) -> None:
+    tasks = [asyncio.ensure_future(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for error in [task.exception() for task in done]:
+            if error:
+                raise error
+    finally:
+        for task in tasks:
+            task.cancel()

@@ -1,0 +1,153 @@
+"""One process that serves: uvicorn, with its defaults and its way of stopping put right."""
+
+import asyncio
+import logging
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from types import FrameType
+
+import uvicorn
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+
+from streamfe_server import metrics
+from streamfe_server.app import create_app
+from streamfe_server.logs import log
+from streamfe_server.service import Service
+from streamfe_server.settings import Settings
+from streamfe_server.source import Publisher, Source
+
+_PING_S = 20.0
+_CLOSING_S = 2
+
+
+class Worker(uvicorn.Server):
+    """SIGTERM drains, and SIGINT stops at once. uvicorn alone would close sockets unannounced."""
+
+    def __init__(
+        self, settings: Settings, source: Source | None, on_started: Callable[[], None]
+    ) -> None:
+        self._service = Service(settings)
+        self._publisher = Publisher(source, self._service) if source else None
+        self._on_started = on_started
+        self._stop_by: float | None = None
+        self._failure: BaseException | None = None
+        super().__init__(_configure(self._service))
+
+    async def serve(self, sockets: list[socket.socket] | None = None) -> None:
+        chores = asyncio.create_task(self._service.run())
+        chores.add_done_callback(self._stop_if_failed)
+        try:
+            await super().serve(sockets)
+            await self._service.settle()
+        finally:
+            chores.cancel()
+            await asyncio.wait([chores], timeout=_CLOSING_S)
+        if self._failure:
+            raise self._failure
+
+    async def main_loop(self) -> None:
+        if self._publisher:
+            await self._publisher.claim()
+            capture = asyncio.create_task(self._publisher.run())
+            capture.add_done_callback(self._stop_if_failed)
+        try:
+            threading.Thread(target=self._compile, name="compile", daemon=True).start()
+            self._on_started()
+            await super().main_loop()
+        finally:
+            if self._publisher:
+                self._publisher.stop()
+                await asyncio.wait([capture])
+
+    async def on_tick(self, counter: int) -> bool:
+        service = self._service
+        if self._stop_by is not None:
+            now = time.monotonic()
+            if not service.draining:  # and the news gets one tick to go out
+                log("draining", streams=service.streams.taken, uploads=service.uploads.taken)
+                service.drain(round(max(0.0, self._stop_by - now), 1))
+            elif now >= self._stop_by or not service.busy:
+                return True
+        return await super().on_tick(counter)
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        # A second SIGTERM changes nothing: a supervisor may signal the group and each worker.
+        if sig != signal.SIGTERM:
+            self._stop_by = time.monotonic()
+        elif self._stop_by is None:
+            self._stop_by = time.monotonic() + self._service.settings.drain_seconds
+
+    def _stop_if_failed(self, task: "asyncio.Task[None]") -> None:
+        if not task.cancelled() and task.exception():
+            self._failure = task.exception()
+            self._stop_by = time.monotonic()
+
+    def _compile(self) -> None:
+        try:
+            with suppress(ModuleNotFoundError):
+                from streamfe.warmup import compile_all
+
+                compile_all()
+        except Exception as error:
+            self._failure, self._stop_by = error, time.monotonic()
+        else:
+            self._service.compiled.set()
+            log("ready")
+
+
+def _configure(service: Service) -> uvicorn.Config:
+    settings = service.settings
+
+    class DropsStalled(asyncio.Protocol):
+        """Closing waits for the client to read what is left, so one that never does is cut off."""
+
+        transport: asyncio.Transport
+        _deadline: asyncio.TimerHandle | None = None
+
+        def pause_writing(self) -> None:
+            super().pause_writing()
+            loop = asyncio.get_running_loop()
+            self._deadline = loop.call_later(settings.stall_seconds, self._drop)
+
+        def resume_writing(self) -> None:
+            self._call_off()
+            super().resume_writing()
+
+        def connection_lost(self, exc: Exception | None) -> None:
+            self._call_off()
+            super().connection_lost(exc)
+
+        def _call_off(self) -> None:
+            if self._deadline:
+                self._deadline.cancel()
+
+        def _drop(self) -> None:
+            metrics.ERRORS.labels("slow_client").inc()
+            with suppress(TypeError):
+                peer = "{}:{}".format(*self.transport.get_extra_info("peername"))
+                log("dropped", logging.WARNING, code="slow_client", client=peer)
+            self.transport.abort()
+
+    return uvicorn.Config(
+        create_app(service),
+        http=type("Http", (DropsStalled, HttpToolsProtocol), {}),
+        ws=type("WebSocket", (DropsStalled, WebSocketsSansIOProtocol), {}),
+        lifespan="off",
+        workers=1,
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        # uvicorn closes without an error message, so it takes only what is far past our limit.
+        ws_max_size=4 * settings.max_message_bytes,
+        ws_per_message_deflate=False,  # it makes frames larger, at a cost in memory and time
+        ws_ping_interval=_PING_S,  # keeps proxies open, and finds peers that have vanished
+        ws_ping_timeout=None,  # a pong queues behind audio, so a fast sender would time out
+        timeout_graceful_shutdown=_CLOSING_S,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+    )

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from streamfe.frames import CLIPPED, MUTED, SPEECH, Frames
+from streamfe.protocol import ServiceError, decode_frames, encode_frames
+
+FRAMES = Frames(
+    np.array([[1.0], [-1e6]], np.float32),
+    2**32 + 5,
+    np.array([[SPEECH | MUTED, 3, 12.6, -20.2, -60], [CLIPPED, 255, 300, -200, -60]], np.float32),
+)
+MARKS = "01030dec" + "02ff7f80"
+
+
+def test_frames_have_the_documented_bytes():
+    header = "01 00 0100 02000000 0500000001000000"
+    assert encode_frames(FRAMES) == bytes.fromhex(header + "0000803f 002474c9" + MARKS)
+
+
+def test_float16_saturates_instead_of_becoming_infinite():
+    header = "01 01 0100 02000000 0500000001000000"
+    assert encode_frames(FRAMES, "float16") == bytes.fromhex(header + "003c fffb" + MARKS)
+
+
+def test_decoded_frames_are_the_callers_to_change():
+    frames = decode_frames(encode_frames(FRAMES))
+    frames.features[0] = 2
+    assert (frames.start, frames.features.tolist()) == (2**32 + 5, [[2], [-1e6]])
+    assert (frames.speech.tolist(), frames.clipped.tolist()) == ([True, False], [False, True])
+    assert (frames.snr_db.tolist(), frames.level_db.tolist()) == ([13, 127], [-20, -128])
+    assert frames.environment.tolist() == [3, 255]
+
+
+def test_a_message_of_another_length_or_version_is_refused():
+    message = encode_frames(FRAMES)
+    for wrong in [message[:i] for i in range(len(message))] + [
+        message + b"\0",
+        b"\2" + message[1:],
+    ]:
+        with pytest.raises(ServiceError):
+            decode_frames(wrong)

@@ -1,0 +1,62 @@
+"""Fairness is checked by the order of work, with made-up costs, and never by the clock."""
+
+import asyncio
+
+import pytest
+
+from streamfe_server.pacing import Pacer, RateWatch
+
+
+def test_a_live_stream_never_waits():
+    pacer = Pacer(asyncio.Lock(), 32000)
+    assert not any(pacer.charge(0.02 * i, 0.02 * i + 100e-6, 640) for i in range(10_000))
+
+
+def test_however_many_are_in_debt_a_pass_of_the_loop_runs_one_of_them():
+    async def scenario():
+        turns, order = asyncio.Lock(), []
+
+        async def bulk(name):
+            pacer, now = Pacer(turns, 32000), 0.0
+            pacer.charge(now, now := now + 0.005)  # uses up its credit
+            for _ in range(20):
+                pacer.charge(now, now := now + 0.001)
+                await pacer.wait()
+                order.append(name)
+
+        work = asyncio.gather(*map(bulk, "abcdefgh"))
+        while not work.done():
+            order.append(".")
+            await asyncio.sleep(0)
+        return "".join(order)
+
+    order = asyncio.run(scenario())
+    assert max(map(len, order.split("."))) <= 2
+    assert set(order.replace(".", "")[:16]) == set("abcdefgh")
+
+
+@pytest.mark.parametrize(("cost_per_second", "seconds"), [(0.0005, 1.0), (0.04, 1 / 32), (9, 0.01)])
+def test_slices_settle_near_a_millisecond_of_work(cost_per_second, seconds):
+    pacer = Pacer(asyncio.Lock(), 32000)
+    for _ in range(20):
+        pacer.charge(0, cost_per_second * pacer.slice / 32000, pacer.slice)
+    assert pacer.slice == seconds * 32000
+
+
+def warnings_for(speeds):
+    watch, now, found = RateWatch(32000), 0.0, []
+    for speed in speeds:
+        now += 0.02 / speed
+        found.append(watch.observe(640, now))
+    return [ratio for ratio in found if ratio]
+
+
+@pytest.mark.parametrize("ratio", [3, 0.5, 2, 48000 / 44100])
+def test_live_audio_at_another_rate_is_noticed_once(ratio):
+    assert warnings_for([ratio] * 5000) == [pytest.approx(ratio)]
+
+
+def test_true_live_audio_a_file_and_a_stall_are_not():
+    assert not warnings_for([1] * 5000)
+    assert not warnings_for([500] * 500_000)
+    assert not warnings_for([1] * 500 + [0.004] + [1000] * 250 + [1] * 2000)
