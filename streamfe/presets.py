@@ -21,6 +21,22 @@ _SPHINX: dict[str, Any] = {
     "noise_removal": True,
     "log": "sphinx",
 }
+_PLP: dict[str, Any] = {
+    "feature": "plp",
+    "preemphasis": 0,
+    "window": "open-hann",
+    "bank": "bark",
+    "bands": 21,
+    "low_hz": 0,
+    "lifter_type": "plp",
+}
+_HERNANDO: dict[str, Any] = {
+    "analysis_rate": 8000,
+    "window_ms": 30,
+    "preemphasis": 0,
+    "window": "rectangular",
+    "lifter_type": "slope",
+}
 
 PRESETS: Mapping[str, Config] = MappingProxyType(
     {
@@ -39,8 +55,57 @@ PRESETS: Mapping[str, Config] = MappingProxyType(
             low_hz=0,
             log="whisper",
         ),
+        "mfb": Config(
+            window_ms=20, preemphasis=0, bank="mfb", bands=30, low_hz=0, lifter_type="none"
+        ),
+        "qss-mfcc": Config(feature="qss-mfcc", window_ms=20, bands=24, lp_order=10),
+        "plp": Config(**_PLP),
+        "rasta-plp": Config(**_PLP, band_rasta="log"),
+        "jrasta-plp": Config(**_PLP, band_rasta="j"),
+        "pncc": Config(
+            feature="pncc",
+            window_ms=25.5625,  # Kim's 25.6 ms, rounded down to 409 samples
+            fft_size=1024,
+            bank="gammatone",
+            bands=40,
+            low_hz=200,
+            lifter_type="none",
+        ),
+        "lpcc": Config(feature="lpcc", lifter_type="none"),
+        "acw": Config(feature="acw", lifter_type="none"),
+        "pfl1": Config(feature="pfl1", lifter_type="none"),
+        "pfl2": Config(feature="pfl2", lifter_type="none"),
+        "osalpc1": Config(feature="osalpc1", **_HERNANDO),
+        "osalpc2": Config(feature="osalpc2", **_HERNANDO),
+        "smc": Config(feature="smc", **_HERNANDO),
+        "lsmywe": Config(feature="lsmywe", **_HERNANDO),
+        "lsywe": Config(feature="lsywe", **_HERNANDO),
     }
 )
+
+SUMMARIES = {
+    "robust": "The default: Sphinx cepstra, running CMN, IMFCDCN and causal deltas",
+    "neural": "As robust, with a learned compensation in place of IMFCDCN",
+    "sphinx": "PocketSphinx en-us's own cepstra, before CMN",
+    "kaldi-mfcc": "Kaldi's default MFCC, without dither",
+    "kaldi-fbank": "Kaldi's log mel energies, without dither",
+    "whisper": "Whisper's log mel power, before its clamp and scaling",
+    "mfb": "Mel cepstra from a bank that is linear to 1 kHz",
+    "qss-mfcc": "MFCC over the longest stationary window of 20 to 50 ms",
+    "plp": "Perceptual linear prediction, as in rastamat",
+    "rasta-plp": "PLP with RASTA on log bands, against a fixed channel",
+    "jrasta-plp": "PLP with constant-J RASTA, against noise as well",
+    "pncc": "Power-normalised cepstra, against noise",
+    "lpcc": "The cepstrum of linear prediction (LP)",
+    "acw": "The adaptive component weighted LP cepstrum, for speakers",
+    "pfl1": "The cepstrum of LP's postfilter, for speakers",
+    "pfl2": "The sum of lpcc and pfl1",
+    "osalpc1": "LP of the one-sided autocorrelation, against noise; 8 kHz",
+    "osalpc2": "The same with the coherence estimator; 8 kHz",
+    "smc": "Short-time modified coherence; 8 kHz",
+    "lsmywe": "Least-squares modified Yule-Walker equations; 8 kHz",
+    "lsywe": "Least-squares Yule-Walker equations; 8 kHz",
+}
 
 
 def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:

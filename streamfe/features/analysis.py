@@ -3,15 +3,29 @@
 A model belongs to one `Analysis`. Defaults are part of fingerprints and models: never change one.
 """
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field, field_validator, model_validator
 
 MAX_FFT_SIZE = 4096
+_MAX_QSS_SAMPLES = 1024  # its shortest window passes through a frame's values
+
+BankFeature = Literal["mfcc", "fbank", "qss-mfcc", "plp", "pncc"]
+LpFeature = Literal["lpcc", "acw", "pfl1", "pfl2", "osalpc1", "osalpc2", "smc", "lsmywe", "lsywe"]
+_LP_FEATURES = get_args(LpFeature)
+# Other features would ignore these options, so they refuse them.
+_USED_BY = {
+    "noise_removal": ("mfcc", "fbank", "qss-mfcc", "plp"),
+    "energy": ("mfcc", "fbank", "plp", *_LP_FEATURES),
+    "lp_order": ("qss-mfcc", "plp", *_LP_FEATURES),
+    **dict.fromkeys(("band_rasta", "band_rasta_pole", "band_rasta_j"), ("plp",)),
+    **dict.fromkeys(("pfl_alpha", "pfl_beta"), ("pfl1", "pfl2")),
+    **dict.fromkeys(("qss_max_ms", "qss_threshold"), ("qss-mfcc",)),
+}
 
 
 class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
-    feature: Literal["mfcc", "fbank"] = Field("mfcc", description="The family of features.")
+    feature: Literal[BankFeature, LpFeature] = Field("mfcc", description="The family of features.")
     analysis_rate: int = Field(
         16000, ge=8000, le=48000, description="The rate in Hz that audio is resampled to."
     )
@@ -25,8 +39,8 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     preemphasis_scope: Literal["stream", "frame"] = Field(
         "stream", description="Whether a frame's first sample sees the one before it."
     )
-    window: Literal["hamming", "hann", "periodic-hann", "povey", "rectangular"] = Field(
-        "hamming", description="The taper."
+    window: Literal["hamming", "hann", "periodic-hann", "open-hann", "povey", "rectangular"] = (
+        Field("hamming", description="The taper.")
     )
     fft_size: int | None = Field(
         None,
@@ -35,8 +49,8 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
         multiple_of=16,
         description="By default the first power of two that holds the window.",
     )
-    bank: Literal["kaldi", "sphinx", "slaney"] = Field(
-        "kaldi", description="Whose mel scale and triangles."
+    bank: Literal["kaldi", "sphinx", "slaney", "mfb", "bark", "gammatone"] = Field(
+        "kaldi", description="The scale and the shape of the filters."
     )
     bands: int = Field(23, ge=4, le=256, description="The number of filters.")
     low_hz: float = Field(20.0, ge=0, le=24000, description="The lower edge of the bank.")
@@ -50,6 +64,28 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     cepstra: int = Field(13, ge=1, le=128, description="How many are kept, c0 included.")
     lifter: float = Field(22.0, ge=0, le=1000, description="L in 1 + L/2 sin(πn/L); 0 for none.")
     energy: bool = Field(False, description="Replace c0 by the frame's log energy.")
+    lifter_type: Literal["bandpass", "slope", "plp", "isd", "none"] = Field(
+        "bandpass", description="The weight of c[n]: that sine, n, n^0.6, 1 / deviation, or 1."
+    )
+    lifter_deviations: tuple[Annotated[float, Field(ge=1e-4, le=1e4)], ...] | None = Field(
+        None,
+        max_length=127,
+        description="For isd, the standard deviations of c1 onwards, comma-separated.",
+    )
+    lp_order: int = Field(12, ge=2, le=40, description="The poles of linear prediction.")
+    band_rasta: Literal["none", "log", "j"] = Field(
+        "none", description="PLP's RASTA filter on the bands: of ln x, or of ln(1 + J x)."
+    )
+    band_rasta_pole: float = Field(0.94, ge=0, le=0.9999, description="That filter's pole.")
+    band_rasta_j: float = Field(1e-6, ge=1e-12, le=1, description="J, for 16-bit samples.")
+    pfl_alpha: float = Field(1.0, gt=0, le=1, description="α in the postfilter A(z/β) / A(z/α).")
+    pfl_beta: float = Field(0.9, gt=0, lt=1, description="β in it, below α.")
+    qss_max_ms: float = Field(
+        50.0, ge=5, le=80, description="The longest window of qss-mfcc; window_ms is its shortest."
+    )
+    qss_threshold: float = Field(
+        4.5, ge=-1e6, le=1e6, description="The log likelihood ratio at which it stops growing."
+    )
 
     @property
     def window_samples(self) -> int:
@@ -84,6 +120,55 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
             )
         if not self.low_hz < self.top_hz <= self.analysis_rate / 2:
             raise ValueError("low_hz must be below high_hz, and that at most half of analysis_rate")
-        if self.feature == "mfcc" and self.cepstra > self.bands:
+        if self.feature in ("mfcc", "qss-mfcc", "pncc") and self.cepstra > self.bands:
             raise ValueError(f"{self.bands} bands give at most as many cepstra: lower cepstra")
+        return self
+
+    @field_validator("lifter_deviations", mode="before")
+    @classmethod
+    def _split_deviations(cls, value: object) -> object:
+        return value.strip("[]()").split(",") if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _lifter_is_complete(self) -> Self:
+        if (
+            self.lifter_type != "bandpass"
+            and self.lifter != Analysis.model_fields["lifter"].default
+        ):
+            raise ValueError("lifter is the length of a bandpass lifter: set lifter_type instead")
+        if self.lifter_type != "isd" and self.lifter_deviations is not None:
+            raise ValueError("lifter_deviations goes with lifter_type=isd")
+        if self.lifter_type == "isd" and len(self.lifter_deviations or ()) != self.cepstra - 1:
+            raise ValueError(
+                f"the isd lifter needs lifter_deviations: the {self.cepstra - 1} standard "
+                "deviations of c1 onwards on your training speech, under lifter_type=none"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _options_suit_the_feature(self) -> Self:
+        for name, users in _USED_BY.items():
+            if (
+                self.feature not in users
+                and getattr(self, name) != Analysis.model_fields[name].default
+            ):
+                raise ValueError(
+                    f"{name} is an option of {', '.join(users)}, not of {self.feature}"
+                )
+        if self.feature in _USED_BY["lp_order"]:
+            most = self.bands - 1 if self.feature == "plp" else self.window_samples // 4
+            if self.lp_order > most:
+                limit = "bands" if self.feature == "plp" else "window_ms"
+                raise ValueError(f"lp_order can be at most {most} here: lower it, or raise {limit}")
+        if self.pfl_beta >= self.pfl_alpha:
+            raise ValueError("pfl_beta must be below pfl_alpha")
+        if self.feature == "qss-mfcc":
+            if not self.hop_ms <= self.window_ms <= self.qss_max_ms:
+                raise ValueError("qss-mfcc needs hop_ms ≤ window_ms ≤ qss_max_ms")
+            if self.window_samples > _MAX_QSS_SAMPLES:
+                raise ValueError(
+                    f"qss-mfcc starts from {_MAX_QSS_SAMPLES} samples at most: lower window_ms"
+                )
+            if self.remove_dc or self.preemphasis_scope == "frame":
+                raise ValueError("qss-mfcc takes neither remove_dc nor preemphasis_scope=frame")
         return self

@@ -58,18 +58,18 @@ class PowerNormalisation(Stage):
             return False
         before, after = min(_REACH, line.sent - 1), min(_REACH, line.received - line.sent)
         adapt = before == after == _REACH
-        for number in range(line.sent - 1 - before, line.sent + after):
-            if int(line.marks[number % len(line.marks), FLAGS]) & MUTED:
+        for offset in range(-before, after + 1):
+            if int(line.marks[line.at(offset), FLAGS]) & MUTED:
                 adapt = False
         for i in range(0, len(self.noise), LANES):
             medium = spread(0.0)
             for offset in range(-before, after + 1):
-                medium += load(line.row(offset), i)
+                medium += load(line.rows[line.at(offset)], i)
             self.suppress(i, medium / (before + after + 1), adapt)
         self.neighbours.apply(self.ratios, self.weighted)
         power = spread(0.0)
         for i in range(0, len(self.noise), LANES):
-            store(self.weighted, i, load(self.weighted, i) * load(line.row(0), i))
+            store(self.weighted, i, load(self.weighted, i) * load(frame.values, i))
             power += load(self.weighted, i)
         mean_power = max(0.999 * self.mean_power + 0.001 * total(power), 1e-10)
         for i in range(0, len(self.noise), LANES):

@@ -19,6 +19,7 @@ Doubles: TypeAlias = NDArray[np.float64]
 
 MIN_ERROR = float(np.finfo(np.float32).eps)  # so that digital silence has a logarithm
 _MAX_REFLECTION = 1 - 1e-9
+_MAX_CEPSTRUM = 1e3  # a stable model's is at most p / n, but least squares may give any poles
 
 
 @kernel
@@ -49,7 +50,7 @@ def all_pole_cepstrum(a: Doubles, c: Doubles) -> None:
         total = n * a[n] if n < len(a) else 0.0
         for k in range(max(1, n - len(a) + 1), n):
             total += k * c[k] * a[n - k]
-        c[n] = -total / n
+        c[n] = min(max(-total / n, -_MAX_CEPSTRUM), _MAX_CEPSTRUM)
 
 
 class Predictor(Struct):

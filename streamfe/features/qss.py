@@ -78,7 +78,7 @@ class VariableScaleBank(Stage):
         """Join the frames that are held, and return the number of samples."""
         count = 0
         for offset in range(self.line.received - self.line.sent + 1):
-            row = self.line.row(offset)
+            row = self.line.rows[self.line.at(offset)]
             for i in range(count - offset * self.hop, self.shortest):
                 self.samples[count] = row[i]
                 count += 1

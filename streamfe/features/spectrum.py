@@ -20,6 +20,8 @@ def taper(name: str, length: int) -> NDArray[np.float64]:
             return np.hanning(length)
         case "periodic-hann":
             return np.hanning(length + 1)[:-1]
+        case "open-hann":  # without the zeros at its ends, as in MATLAB
+            return np.hanning(length + 2)[1:-1]
         case "povey":
             return np.hanning(length) ** 0.85
     return np.ones(length)

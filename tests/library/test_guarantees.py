@@ -24,6 +24,12 @@ OPTIONS = [
     ("kaldi-mfcc", {"window_ms": 8, "hop_ms": 20, "bands": 13, "edges": "pad"}),
     ("kaldi-fbank", {"cmn": "running", "deltas": 2, "delta_mode": "centered"}),
     ("whisper", {"bands": 128, "window_ms": 20}),
+    ("jrasta-plp", {"band_rasta_pole": 0.98, "band_rasta_j": 1e-4, "noise_removal": True}),
+    ("pncc", {"cmn": "running", "deltas": 2, "delta_mode": "centered", "edges": "pad"}),
+    ("qss-mfcc", {"qss_max_ms": 80, "qss_threshold": 20, "hop_ms": 7.5, "noise_removal": True}),
+    ("pfl2", {"pfl_alpha": 0.95, "pfl_beta": 0.5, "lifter_type": "bandpass", "energy": True}),
+    ("acw", {"cepstra": 3, "lifter_type": "isd", "lifter_deviations": "0.1,2"}),
+    ("lsmywe", {"lp_order": 40, "cepstra": 128}),
 ]
 CASES = [*((preset, {}) for preset in PRESETS), *OPTIONS]
 RATES = (8000, 16000, 44100)
