@@ -45,7 +45,7 @@ class Writer:
     def __init__(self, file: IO[bytes], layout: Layout, config: "Config") -> None:
         self.file = file
         self._layout = layout
-        self._shape = Shape(0, 0, getattr(config, "hop_ms", 10.0), config.deltas)
+        self._shape = Shape(0, 0, 1000 / config.frame_rate, config.deltas)
         file.write(layout.header(self._shape))
 
     @property
@@ -68,7 +68,8 @@ class Writer:
 
 def draft(format: str, config: "Config", folder: Path | None = None) -> Writer:
     """A matrix held apart until it is complete: in memory while small, then in `folder`."""
-    file = tempfile.SpooledTemporaryFile(_DRAFT_MEMORY_BYTES, dir=folder)  # noqa: SIM115
+    place = str(folder) if folder else None
+    file = tempfile.SpooledTemporaryFile(_DRAFT_MEMORY_BYTES, dir=place)  # noqa: SIM115
     return Writer(file, FORMATS[format], config)
 
 

@@ -38,12 +38,12 @@ def pipe():
         reader, writer = os.pipe()
 
         def feed():
-            with open(writer, "wb", buffering=0) as file:
+            with os.fdopen(writer, "wb", buffering=0) as file:
                 for start in range(0, len(data), 1001):
                     file.write(data[start : start + 1001])
 
         threading.Thread(target=feed, daemon=True).start()
-        files.append(open(reader, "rb"))  # noqa: SIM115
+        files.append(os.fdopen(reader, "rb"))
         return files[-1]
 
     yield make

@@ -1,0 +1,171 @@
+"""`streamfe extract`: audio from files, a pipe or the microphone to feature files."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from streamfe.errors import OptionError, StreamfeError
+from streamfe_clients.cli.console import complain, progress, say
+from streamfe_clients.cli.options import Device, Duration, Mic, Preset, Settings, parse_settings
+
+if TYPE_CHECKING:
+    from streamfe.frames import Frames
+    from streamfe_clients.extraction.run import Extraction
+
+_RAW = "Audio without a header"
+_INTERRUPTED = 130
+
+
+def extract(
+    output: Annotated[
+        str,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="OUT",
+            help="A file (.npy .npz .ark .htk .mfc .csv), a folder, or - for stdout.",
+        ),
+    ],
+    inputs: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="INPUT...", help="Files, folders, a Kaldi wav.scp, or - for stdin."),
+    ] = None,
+    preset: Preset = "robust",
+    settings: Settings = None,
+    format: Annotated[
+        str | None, typer.Option(help="The format in a folder (npy) or on stdout (csv).")
+    ] = None,
+    channel: Annotated[
+        int | None, typer.Option(min=0, help="Take this channel, counted from 0, not their mean.")
+    ] = None,
+    trim_silence: Annotated[
+        bool, typer.Option("--trim-silence", help="Keep only speech and 20 frames around it.")
+    ] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="Draw the features: a .png, .svg or .pdf; a folder for several inputs."),
+    ] = None,
+    jobs: Annotated[
+        int | None,
+        typer.Option("--jobs", "-j", min=1, max=256, help="Files at once. Default: one per core."),
+    ] = None,
+    mic: Mic = False,
+    device: Device = None,
+    duration: Duration = None,
+    sample_rate: Annotated[
+        int | None, typer.Option(min=1, help="Its rate in Hz.", rich_help_panel=_RAW)
+    ] = None,
+    encoding: Annotated[
+        str, typer.Option(help="s16le, s24le, s32le, f32le, mulaw or alaw.", rich_help_panel=_RAW)
+    ] = "s16le",
+    channels: Annotated[
+        int, typer.Option(min=1, max=1024, help="How many are interleaved.", rich_help_panel=_RAW)
+    ] = 1,
+) -> None:
+    """Turn files, folders, stdin or the microphone into feature files."""
+    if mic == bool(inputs):
+        raise OptionError("give either some input (files, folders, a wav.scp or -) or --mic")
+    if not mic and (device is not None or duration is not None):
+        raise OptionError("--device and --duration go with --mic")
+    if mic and channel is not None:
+        raise OptionError("--channel does not go with --mic, which is mono")
+
+    from streamfe.audio.files import PcmLayout
+    from streamfe.presets import resolve
+
+    config = resolve(preset, parse_settings(settings))
+
+    from streamfe.frontend import FrontEnd
+    from streamfe_clients.extraction.inputs import holds_many
+    from streamfe_clients.extraction.outputs import Output
+    from streamfe_clients.extraction.plot import check_plot
+    from streamfe_clients.extraction.run import Extraction
+
+    inputs = inputs or []
+    many = len(inputs) > 1 or any(map(holds_many, inputs))
+    if plot:
+        check_plot(plot, many=many)
+    extraction = Extraction(
+        config,
+        Output(output, format, config, many=many),
+        channel,
+        PcmLayout(sample_rate, encoding, channels) if sample_rate else None,
+        trim_silence,
+        plot,
+        many,
+    )
+    FrontEnd(config)  # a bad model is the run's fault, and not each file's
+    if mic:
+        _record(extraction, device, duration)
+    else:
+        _convert(extraction, inputs, jobs or min(os.cpu_count() or 1, 32))
+
+
+def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:
+    from streamfe_clients.extraction.inputs import STDIN, find_recordings
+    from streamfe_clients.extraction.run import end_stdin, stop_on_signal
+
+    recordings = find_recordings(inputs, raw=extraction.raw is not None)
+    extraction.output.check(recordings, inputs)
+
+    def stop() -> None:
+        extraction.stopping.set()
+        if STDIN in inputs:
+            end_stdin()
+
+    done = failed = rows = 0
+    with stop_on_signal(stop), extraction.output.opened(), progress() as bars:
+        task = bars.add_task("extracting", total=None if STDIN in inputs else len(recordings))
+        with closing(extraction.run(recordings, jobs, lambda n: bars.advance(task, n))) as outcomes:
+            for recording, outcome in outcomes:
+                if isinstance(outcome, StreamfeError):
+                    failed += 1
+                    complain(f"{recording.key}: {outcome}" if extraction.many else str(outcome))
+                elif outcome is not None:
+                    done, rows = done + 1, rows + outcome.rows
+                    extraction.output.keep(recording.key, outcome)
+                    if not outcome.rows:
+                        cause = "no speech" if extraction.trim_silence else "less than one frame"
+                        say(f"{recording.key} holds {cause}, so its result has no rows")
+                if jobs == 1 or bars.tasks[0].completed < done + failed:
+                    bars.update(task, completed=done + failed)
+        interrupted = done + failed < len(recordings)
+        if not done:  # leaving by an exception keeps an empty archive from replacing a good one
+            raise typer.Exit(_INTERRUPTED if interrupted else 1)
+    counts = f" from {done} of {len(recordings)} recordings" if extraction.many else ""
+    say(f"{'interrupted: ' * interrupted}wrote {rows} frames{counts}")
+    if interrupted or failed:
+        raise typer.Exit(_INTERRUPTED if interrupted else 1)
+
+
+def _record(extraction: "Extraction", device: str | None, duration: float | None) -> None:
+    from streamfe.frontend import FrontEnd
+    from streamfe_clients.extraction.run import stop_on_signal
+    from streamfe_clients.microphone import Microphone
+
+    failure: StreamfeError | None = None
+
+    def listen() -> Iterator["Frames"]:
+        nonlocal failure
+        say(f"listening to {microphone.name}; Ctrl-C stops and saves")
+        try:
+            for block in microphone.blocks(duration):
+                if block.lost:
+                    front_end.mark_gap()
+                yield front_end.push(block.samples)
+        except StreamfeError as error:
+            failure = error  # what was said cannot be had again, so it is saved first
+        yield front_end.flush()
+
+    with Microphone(device) as microphone:
+        front_end = FrontEnd(extraction.config, microphone.sample_rate)
+        with stop_on_signal(microphone.stop), extraction.output.opened():
+            matrix = extraction.write("mic", front_end.dim, listen())
+            extraction.output.keep("mic", matrix)
+    say(f"wrote {matrix.rows} frames")
+    if failure:
+        raise failure

@@ -1,0 +1,124 @@
+"""Where the features go: one file, a folder of files, an archive, or stdout."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from pathlib import Path, PurePath
+
+from streamfe.config import Config
+from streamfe.errors import AudioError, OptionError
+from streamfe.formats import writers
+from streamfe.formats.atomic import writing
+from streamfe.formats.writers import ARCHIVES, FORMATS, Writer
+from streamfe_clients.extraction.inputs import Recording
+
+STDOUT = "-"
+
+
+def inside(folder: Path, key: str, suffix: str) -> Path:
+    """A key's file in a folder. Keys come from lists that anyone may have written."""
+    if PurePath(key).anchor or ".." in PurePath(key).parts:
+        raise AudioError(f"the key {key!r} would name a file outside {folder}")
+    return folder / f"{key}.{suffix}"
+
+
+class Output:
+    """The destination of a run. `open` may be called from any thread, and `keep` from one."""
+
+    def __init__(self, target: str, format: str | None, config: Config, *, many: bool) -> None:
+        self._config = config
+        self._path = Path(target)
+        self._stdout = target == STDOUT
+        self._folder = not self._stdout and (
+            target.endswith(("/", os.sep)) or self._path.is_dir() or not self._path.suffix
+        )
+        self._format = self._choose_format(format)
+        self._add: Callable[[str, Writer], None] | None = None
+        if many and not self._folder and self._format not in ARCHIVES:
+            raise OptionError(
+                f"the {self._format} format holds one recording: for several, write to a folder "
+                f"(-o features/ --format {self._format}), an .npz or an .ark"
+            )
+
+    def _choose_format(self, asked: str | None) -> str:
+        asked = asked and asked.lower().removeprefix(".")
+        if asked is not None and asked not in FORMATS:
+            raise OptionError(f"--format is one of {', '.join(FORMATS)}, not {asked!r}")
+        if self._stdout:
+            if asked == "npz":
+                raise OptionError("npz cannot go to stdout: name a file, or use --format ark")
+            if asked not in (None, "csv") and sys.stdout.isatty():
+                raise OptionError(f"{asked} is binary: redirect stdout, or name a file")
+            return asked or "csv"
+        if self._folder:
+            return asked or "npy"
+        format = writers.format_of(self._path)
+        if asked not in (None, format):
+            raise OptionError(f"--format {asked} contradicts the extension of {self._path}")
+        return format
+
+    def check(self, recordings: list[Recording], arguments: list[str]) -> None:
+        """Refuse a run in which one result would replace another, or an input."""
+        seen: dict[object, Recording] = {}
+        for recording in recordings:
+            if isinstance(recording.source, AudioError):
+                continue
+            name = writers.kaldi_key(recording.key) if self._format == "ark" else recording.key
+            if (other := seen.setdefault(name, recording)) is not recording:
+                raise OptionError(
+                    f"{other.source} and {recording.source} would both be saved as "
+                    f"{recording.key!r}: give their folders as the input, or list them in a "
+                    "wav.scp under different keys"
+                )
+        written = (
+            [self._path, self._path.with_suffix(".scp")]
+            if self._format == "ark" and not self._folder
+            else [self._path]
+        )
+        for path in written:
+            if path.is_file() and any(Path(a).is_file() and path.samefile(a) for a in arguments):
+                raise OptionError(f"{path} is an input and would be overwritten: change -o")
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            if self._stdout:
+                self._add = self._print
+                stack.enter_context(writing("stdout"))
+            elif self._format in ARCHIVES and not self._folder:
+                self._add = stack.enter_context(writers.open_archive(self._path))
+            yield
+
+    def open(self, key: str) -> AbstractContextManager[Writer]:
+        """A writer for one recording. If its block ends well, pass the writer to `keep`."""
+        if self._add is not None:
+            return self._draft()
+        path = inside(self._path, key, self._format) if self._folder else self._path
+        return writers.open_writer(path, self._config)
+
+    def keep(self, key: str, matrix: Writer) -> None:
+        if self._add is not None:
+            self._add(key, matrix)
+
+    @contextmanager
+    def _draft(self) -> Iterator[Writer]:
+        if self._stdout and self._format == "csv":  # no header, so rows can leave as they come
+            with open(sys.stdout.fileno(), "wb", buffering=0, closefd=False) as live:
+                yield Writer(live, FORMATS["csv"], self._config)
+            return
+        matrix = writers.draft(
+            self._format, self._config, None if self._stdout else self._path.parent
+        )
+        try:
+            yield matrix
+        except BaseException:
+            matrix.file.close()
+            raise
+
+    def _print(self, key: str, matrix: Writer) -> None:
+        if self._format == "ark":
+            sys.stdout.buffer.write(writers.kaldi_key(key) + b" ")
+        if self._format != "csv":
+            writers.copy_draft(matrix, sys.stdout.buffer)
+            sys.stdout.buffer.flush()

@@ -1,0 +1,68 @@
+"""A picture of a recording's features, of bounded size however long the recording is."""
+
+import threading
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from streamfe.errors import MissingExtraError, OptionError
+from streamfe.formats.atomic import atomic_write
+from streamfe.formats.matrices import Features
+
+_SUFFIXES = (".png", ".svg", ".pdf")
+_MAX_COLUMNS = 4096
+_drawing = threading.Lock()  # matplotlib shares its fonts between figures
+
+
+def check_plot(path: Path, *, many: bool) -> None:
+    if find_spec("matplotlib") is None:
+        raise MissingExtraError("--plot", "plot")
+    if many and path.suffix.lower() in _SUFFIXES:
+        raise OptionError("for several recordings, --plot takes a folder")
+    if not many and path.suffix.lower() not in _SUFFIXES:
+        raise OptionError(f"--plot takes a file name that ends in {', '.join(_SUFFIXES)}")
+
+
+class Sketch:
+    """Every frame at first; then every second one, every fourth, and so on."""
+
+    def __init__(self, dim: int) -> None:
+        self._rows: Features = np.empty((0, dim), np.float32)
+        self._step = 1
+        self._count = 0
+
+    def add(self, features: Features) -> None:
+        self._rows = np.concatenate([self._rows, features[-self._count % self._step :: self._step]])
+        self._count += len(features)
+        while len(self._rows) > _MAX_COLUMNS:
+            self._rows, self._step = self._rows[::2], self._step * 2
+
+    def save(self, path: Path, title: str, hop_ms: float, *, scale_rows: bool) -> None:
+        """Cepstra need `scale_rows`, or c0 would take the whole colour scale."""
+        from matplotlib.figure import Figure
+
+        image = self._rows.T
+        if scale_rows:
+            image = (image - image.mean(1, keepdims=True)) / (image.std(1, keepdims=True) + 1e-6)
+        with _drawing, warnings.catch_warnings(), atomic_write(path) as file:
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure = Figure(figsize=(11, 4), layout="constrained")
+            axes = figure.subplots()
+            shown = axes.imshow(
+                image,
+                origin="lower",
+                aspect="auto",
+                interpolation="nearest",
+                extent=(0, self._count * hop_ms / 1000, -0.5, len(image) - 0.5),
+                cmap="RdBu_r" if scale_rows else "magma",
+                vmin=-3 if scale_rows else None,
+                vmax=3 if scale_rows else None,
+            )
+            axes.set(xlabel="time (s)", ylabel="feature")
+            axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+            axes.set_title(title.encode(errors="replace").decode(), parse_math=False)
+            unit = "standard deviations from the feature's mean" if scale_rows else "value"
+            figure.colorbar(shown, label=unit)
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

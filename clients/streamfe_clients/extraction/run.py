@@ -1,0 +1,145 @@
+"""Runs a front end over recordings, several at a time, and goes on past the bad ones."""
+
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from streamfe.audio.files import AudioFile, PcmLayout, open_audio
+from streamfe.config import Config
+from streamfe.errors import AudioError, StreamfeError
+from streamfe.formats.writers import Writer
+from streamfe.frames import Frames
+from streamfe.frontend import FrontEnd
+from streamfe_clients.extraction.inputs import Recording
+from streamfe_clients.extraction.outputs import Output, inside
+from streamfe_clients.extraction.plot import Sketch
+from streamfe_clients.extraction.trimming import Trimmer
+
+Outcome = Writer | AudioError | None  # None: stopped before its end
+
+
+class _StoppedError(Exception):
+    pass
+
+
+@dataclass
+class Extraction:
+    config: Config
+    output: Output
+    channel: int | None = None
+    raw: PcmLayout | None = None
+    trim_silence: bool = False
+    plot: Path | None = None
+    many: bool = False
+    stopping: threading.Event = field(default_factory=threading.Event)
+
+    def write(self, key: str, dim: int, stream: Iterable[Frames]) -> Writer:
+        """Write one recording's frames, trimmed and plotted if that was asked for."""
+        trim = Trimmer(dim) if self.trim_silence else None
+        sketch = Sketch(dim)
+        with self.output.open(key) as matrix:
+            for frames in stream:
+                features = trim(frames) if trim else frames.features
+                matrix.write(features)
+                if self.plot:
+                    sketch.add(features)
+        if self.plot and matrix.rows:
+            path = inside(self.plot, key, "png") if self.many else self.plot
+            cepstral = self.config.feature != "fbank" or self.config.deltas > 0
+            sketch.save(path, key, self.config.hop_ms, scale_rows=cepstral)
+        return matrix
+
+    def run(
+        self, recordings: list[Recording], jobs: int, advance: Callable[[float], None]
+    ) -> Generator[tuple[Recording, Outcome], None, None]:
+        """Outcomes in the order of `recordings`. `advance` is told of each fraction of one done."""
+        if jobs == 1 or len(recordings) == 1:
+            for recording in recordings:
+                yield recording, self._extract(recording, advance)
+            return
+        # Decoding and the kernels release the GIL, so threads do, and they share the compiled code.
+        pending: deque[tuple[Recording, Future[Outcome]]] = deque()
+        with ThreadPoolExecutor(jobs) as pool:
+            try:
+                for recording in recordings:
+                    pending.append((recording, pool.submit(self._extract, recording, advance)))
+                    while pending and (len(pending) > 2 * jobs or recording is recordings[-1]):
+                        oldest, future = pending.popleft()
+                        yield oldest, future.result()
+            finally:
+                if pending:
+                    self.stopping.set()
+
+    def _extract(self, recording: Recording, advance: Callable[[float], None]) -> Outcome:
+        if self.stopping.is_set():
+            return None
+        if isinstance(recording.source, AudioError):
+            return recording.source
+        try:
+            with open_audio(recording.source, self.channel, raw=self.raw) as audio:
+                with _naming(audio):
+                    front_end = FrontEnd(self.config, audio.sample_rate)
+                live = not isinstance(recording.source, Path)
+                stream = self._frames(front_end, audio, advance, live=live)
+                return self.write(recording.key, front_end.dim, stream)
+        except _StoppedError:
+            return None
+        except AudioError as error:
+            return error
+
+    def _frames(
+        self, front_end: FrontEnd, audio: AudioFile, advance: Callable[[float], None], *, live: bool
+    ) -> Iterator[Frames]:
+        try:
+            for block in audio.blocks():
+                with _naming(audio):
+                    frames = front_end.push(block)
+                yield frames
+                advance(len(block) / audio.length if audio.length else 0)
+                if self.stopping.is_set():
+                    break
+        except AudioError:
+            if not self.stopping.is_set():  # otherwise it is we who cut the pipe short
+                raise
+        if self.stopping.is_set() and not live:
+            raise _StoppedError  # a file can be read again, and half of it would pass for the whole
+        yield front_end.flush()
+
+
+@contextmanager
+def _naming(audio: AudioFile) -> Iterator[None]:
+    try:
+        yield
+    except StreamfeError as error:
+        raise AudioError(f"{audio.name}: {error}") from None
+
+
+@contextmanager
+def stop_on_signal(stop: Callable[[], None]) -> Iterator[None]:
+    """Ctrl-C and SIGTERM call `stop`, so that no file is left half written. A second one aborts."""
+    signals = (signal.SIGINT, signal.SIGTERM)
+
+    def handle(*_: object) -> None:
+        for number in signals:
+            signal.signal(number, signal.default_int_handler)
+        stop()
+
+    previous = [signal.signal(number, handle) for number in signals]
+    try:
+        yield
+    finally:
+        for number, handler in zip(signals, previous, strict=True):
+            signal.signal(number, handler)
+
+
+def end_stdin() -> None:
+    """Python resumes a read that a signal interrupted. After this, that read finds the end."""
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())

@@ -1,0 +1,59 @@
+"""Kaldi's wav.scp: on each line a key, white space, and where the audio is."""
+
+import codecs
+import os
+from pathlib import Path
+
+from streamfe.errors import AudioError
+
+MAX_BYTES = 1 << 30
+_MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+
+
+def read_scp(path: Path) -> list[tuple[str, str]]:
+    """Each line's key and location, as written. Blank lines and # comments are passed over."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise AudioError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise AudioError(f"{path} is larger than {MAX_BYTES >> 30} GB: split it")
+    entries = []
+    for number, line in enumerate(_decode(data, path).splitlines(), 1):
+        # Files that were joined with cat have byte-order marks in the middle.
+        fields = line.replace("\ufeff", "").strip("\x1a").strip().split(maxsplit=1)
+        if not fields or fields[0].startswith("#"):
+            continue
+        if len(fields) == 1:
+            raise AudioError(f"{path}, line {number}: expected a key and a path, not {line[:80]!r}")
+        entries.append((fields[0], fields[1]))
+    if not entries:
+        raise AudioError(f"{path} lists no audio")
+    return entries
+
+
+def locate(location: str, scp: Path) -> Path:
+    """The file that a line names: from the working folder, as in Kaldi, or else beside the list."""
+    if location.endswith("|"):
+        raise AudioError(
+            f"{scp} gives a command, and streamfe never runs one: name the audio file in place of "
+            f"{location!r}"
+        )
+    if len(location) > 1 and location[0] == location[-1] and location[0] in "\"'":
+        location = location[1:-1]
+    beside = scp.parent / location
+    exists = os.path.exists  # unlike Path.exists, it takes any text
+    return beside if not exists(location) and exists(beside) else Path(location)
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), None)
+    # Without a mark the bytes are the file system's own, whatever their encoding.
+    text = data.decode(encoding, "replace") if encoding else data.decode(errors="surrogateescape")
+    if "\0" in text:
+        raise AudioError(f"{path} is not plain text: save it as UTF-8")
+    return text

@@ -1,0 +1,201 @@
+"""`streamfe extract`: in this process where that will do, and as a real one where it will not."""
+
+import io
+import json
+import resource
+import signal
+import subprocess
+import sys
+
+import kaldiio
+import numpy as np
+import pytest
+import soundfile
+from scipy.ndimage import binary_dilation
+from typer.testing import CliRunner
+
+from streamfe import PRESETS, Config, FrontEnd, extract
+from streamfe_clients.cli import app, main
+from streamfe_clients.extraction.trimming import Trimmer
+from tests.rigs.pulse import pulse_microphone
+
+COMMAND = [sys.executable, "-m", "streamfe_clients.cli", "extract", "-p", "kaldi-mfcc"]
+
+
+def mfcc(samples, rate=16000):
+    return extract(samples, rate, "kaldi-mfcc")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder, and gives its exit code and messages."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["streamfe", *COMMAND[3:], *arguments])
+        with pytest.raises(SystemExit) as exit:
+            main()
+        return exit.value.code, capsys.readouterr().err
+
+    return run
+
+
+@pytest.fixture
+def recordings(tmp_path, speech):
+    """A folder `in` of three recordings, and each one's features by key."""
+    expected = {}
+    for i, name in enumerate(["a.wav", "mes données/été 1.2.flac", "z.sph"]):
+        path, samples = tmp_path / "in" / name, speech[i * 16000 : (2 * i + 1) * 16000]
+        path.parent.mkdir(exist_ok=True)
+        soundfile.write(path, samples, 16000, format="NIST" if "sph" in name else None)
+        expected[name.rpartition(".")[0]] = mfcc(samples)
+    return expected
+
+
+def assert_same(found, expected):
+    assert list(found) == list(expected)
+    for key, features in expected.items():
+        np.testing.assert_array_equal(found[key], features)
+
+
+@pytest.mark.parametrize("channel", [None, 1])
+def test_a_file_gives_the_librarys_features(run, speech, channel):
+    stereo = speech[:200000].reshape(2, -1).T
+    soundfile.write("in.wav", stereo, 44100)
+    flags = ["--channel", str(channel)] if channel else []
+    assert run("in.wav", "-o", "out.npy", *flags)[0] == 0
+    expected = mfcc(stereo[:, channel] if channel else stereo, 44100)
+    np.testing.assert_array_equal(np.load("out.npy"), expected)
+
+
+@pytest.mark.parametrize("jobs", ["1", "3"])
+def test_a_folder_goes_to_a_folder_an_npz_or_an_ark_in_order(run, recordings, jobs):
+    for output in ("out", "out.npz", "out.ark"):
+        assert run("in", "-o", output, "--jobs", jobs)[0] == 0
+    assert_same({key: np.load(f"out/{key}.npy") for key in recordings}, recordings)
+    assert_same(np.load("out.npz"), recordings)
+    for_kaldi = {key.replace(" ", "_"): features for key, features in recordings.items()}
+    assert_same(kaldiio.load_scp("out.scp"), for_kaldi)
+
+
+def test_bad_files_are_named_and_the_rest_are_kept(run, recordings, tmp_path):
+    whole = (tmp_path / "in/mes données/été 1.2.flac").read_bytes()
+    (tmp_path / "in/cut.flac").write_bytes(whole[:-2000])
+    (tmp_path / "in/empty.wav").touch()
+    soundfile.write("in/nan.wav", np.full(999, np.nan), 16000, "FLOAT")
+    soundfile.write("in/slow.wav", np.zeros(999), 50)
+    code, messages = run("in", "-o", "out.npz")
+    assert code == 1
+    for cause in ("cut.flac is truncated", "empty.wav is empty", "nan.wav: ", "slow.wav: "):
+        assert cause in messages
+    assert_same(np.load("out.npz"), recordings)
+
+
+def test_a_wav_scp_gives_the_keys_and_its_commands_are_never_run(run, recordings, tmp_path):
+    lines = ["one in/a.wav", "two touch ran |", "../three in/a.wav", "four missing.wav"]
+    (tmp_path / "wav.scp").write_text("\n".join(lines))
+    code, messages = run("wav.scp", "-o", "out/")
+    assert code == 1
+    assert all(cause in messages for cause in ("never runs", "outside", "missing.wav: No such"))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out", "wav.scp"]
+    np.testing.assert_array_equal(np.load("out/one.npy"), recordings["a"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        ("in -o out.npy", "write to a folder"),
+        ("in/a.wav -o out.txt", ".npy, .npz"),
+        ("in/a.wav in/a.wav -o out.npz", "both be saved"),
+        ("wav.scp -o wav.ark", "would be overwritten"),
+        ("in/a.wav -o in/a.wav/out.npy", "cannot write"),
+        ("in/a.wav -o out.npy --set deltas=7", "deltas"),
+        ("in/a.wav -o out.npy --plot out.doc", ".png"),
+        ("missing.wav -o out.npz", "No such file"),
+        ("-o out.npy", "--mic"),
+    ],
+)
+def test_a_mistake_gets_advice_and_writes_nothing(run, recordings, tmp_path, arguments, advice):
+    (tmp_path / "wav.scp").write_text("a in/a.wav")
+    code, messages = run(*arguments.split())
+    assert (code, advice in messages) == (1, True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "wav.scp"]
+
+
+@pytest.mark.parametrize("chunk", [160, 1000, 100000])
+def test_trimming_keeps_speech_and_twenty_frames_around_it(speech, chunk):
+    samples = np.tile(np.pad(speech[:40000], 24000), 2)
+    samples += np.random.default_rng(0).integers(-20, 20, len(samples), dtype=np.int16)
+    front_end, trim = FrontEnd("kaldi-mfcc"), Trimmer(13)
+    pieces = [front_end.push(samples[i : i + chunk]) for i in range(0, len(samples), chunk)]
+    wanted = binary_dilation(np.concatenate([piece.speech for piece in pieces]), iterations=20)
+    assert 0.3 < wanted.mean() < 0.8
+    np.testing.assert_array_equal(np.concatenate(list(map(trim, pieces))), mfcc(samples)[wanted])
+
+
+def test_silence_is_trimmed_and_plots_are_drawn(run, recordings, tmp_path):
+    soundfile.write("in/silent.wav", np.zeros(16000), 16000)
+    code, messages = run("in", "-o", "out.npz", "--trim-silence", "--plot", "plots")
+    assert (code, np.load("out.npz")["silent"].shape) == (0, (0, 13))
+    assert "silent holds no speech" in messages
+    assert (tmp_path / "plots/mes données/été 1.2.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_stdin_goes_to_stdout(speech):
+    flags = ["-", "-o", "-", "--sample-rate", "8000", "--format", "ark"]
+    ark = subprocess.run(COMMAND + flags, input=speech.tobytes(), capture_output=True, check=True)
+    assert_same(dict(kaldiio.load_ark(io.BytesIO(ark.stdout))), {"stdin": mfcc(speech, 8000)})
+
+
+def test_ctrl_c_keeps_what_a_pipe_had_delivered(speech, tmp_path):
+    flags = ["-", "-o", tmp_path / "out.npy", "--sample-rate", "16000"]
+    with subprocess.Popen(COMMAND + flags, stdin=subprocess.PIPE) as process:
+        process.stdin.write(speech.tobytes())  # more than a pipe holds, so most has been read
+        process.stdin.flush()
+        process.send_signal(signal.SIGINT)
+        assert process.wait(120) == 0  # with its stdin still open
+    kept = np.load(tmp_path / "out.npy")
+    assert len(kept) > 1000
+    np.testing.assert_array_equal(kept, mfcc(speech)[: len(kept)])
+
+
+@pytest.mark.parametrize("output", ["out.npy", "out.ark"])
+def test_a_disk_that_fills_gives_one_message_and_leaves_nothing(speech, tmp_path, output):
+    mfcc(speech)  # so that the command has no kernels to save
+    result = subprocess.run(
+        [*COMMAND, "-", "-o", tmp_path / output, "--sample-rate", "16000"],
+        input=speech.tobytes(),
+        capture_output=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50000, 50000)),
+    )
+    assert result.returncode == 1
+    assert result.stderr.decode() == f"error: cannot write {tmp_path / output}: File too large\n"
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_microphone_is_recorded_until_ctrl_c(speech, tmp_path):
+    soundfile.write(tmp_path / "said.wav", speech[:48000], 16000)
+    with pulse_microphone() as rig:
+        command = [*COMMAND, "--mic", "-o", tmp_path / "out.npy"]
+        with subprocess.Popen(command, env=rig.env) as process:
+            try:
+                rig.wait_for_recorder()
+                rig.play(tmp_path / "said.wav").wait(60)
+            finally:
+                process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 0
+    heard, said = np.load(tmp_path / "out.npy")[:, 1:], mfcc(speech[16000:32000])[:, 1:]
+    matches = [
+        np.corrcoef(heard[i : i + len(said)].ravel(), said.ravel())[0, 1]
+        for i in range(len(heard) - len(said))
+    ]
+    assert max(matches) > 0.9
+
+
+def test_presets_lists_every_preset_and_describes_every_option():
+    def output(*arguments):
+        return CliRunner().invoke(app, ["presets", *arguments]).stdout
+
+    assert set(PRESETS) <= set(output().split())
+    assert set(Config.model_fields) <= set(output("plp").split())
+    assert json.loads(output("plp", "--set", "lp_order=8", "--json"))["lp_order"] == 8
