@@ -28,7 +28,7 @@ def chromium(*flags):
 
 
 @contextmanager
-def monitor_page(browser, url, expected_errors=(), script=None, **settings):
+def monitor_page(browser, url, expected_errors=(), script=None, prepare=None, **settings):
     """An open page. Any error on its console, or any request to elsewhere, fails the test."""
     context = browser.new_context(**{"viewport": DESKTOP, **settings})
     context.set_default_timeout(PATIENCE_MS)
@@ -39,6 +39,8 @@ def monitor_page(browser, url, expected_errors=(), script=None, **settings):
     page.on("console", lambda line: errors.append(line.text) if line.type == "error" else None)
     page.on("pageerror", lambda error: errors.append(error.stack or error.message))
     page.on("request", lambda asked: None if origin in asked.url else errors.append(asked.url))
+    if prepare:
+        prepare(page)
     try:
         page.goto(url)
         yield page
@@ -52,8 +54,9 @@ def pixels(page, canvas):
     """A canvas as (rows, columns, RGBA). In a heat map, a column is a frame."""
     width, data = page.locator(f"#{canvas}").evaluate(
         """canvas => {
-            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-            return [canvas.width, new TextDecoder("ascii").decode(data.map(byte => byte >> 1))];
+            const { width, height } = canvas;
+            const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
+            return [width, new TextDecoder("ascii").decode(data.map(byte => byte >> 1))];
         }"""
     )
     return 2 * np.frombuffer(data.encode("ascii"), np.uint8).reshape(-1, width, 4).astype(int)

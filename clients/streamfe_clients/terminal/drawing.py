@@ -15,7 +15,7 @@ TONES = {"plain": SOFT, "good": "#56cbc1", "warn": "#e9b25e", "bad": "#f2837a"}
 
 _STOPS = ("141a21", "1c2446", "27497f", "277c9b", "39b0a8", "9adbaf", "fbf7d5")
 _SHADES = 13  # few enough for runs of one colour, which keeps the traffic low over SSH
-_SPECTRUM_DB = (-80, -10)
+_SPECTRUM_DB = (-70, -10)
 _LEVEL_DB = (-90, 0)
 _SNR_DB = (0, 40)
 _GUTTER = 7
@@ -71,7 +71,7 @@ def spectra(history: History, width: int, height: int) -> Text:
         *_spectrogram(history, 1, columns, rows),
         _spread(Text(f"{'':{_GUTTER}}{_figure(-seconds, 1)} s", SOFT), Text("now", SOFT), width),
     ]
-    return Text("\n").join(lines)
+    return Text("\n").join(line[:width] for line in lines)
 
 
 def environments(history: History, width: int, height: int) -> Text:
@@ -98,7 +98,7 @@ def _spectrogram(history: History, which: int, columns: int, rows: int) -> list[
     if recent := list(history.columns)[-columns:]:
         picture = np.array(recent)[:, which].T
         bands = np.arange(len(picture))
-        # Each pixel row averages its own bands, or repeats one where there are more rows than bands.
+        # A pixel row averages its own bands, or repeats one where rows outnumber bands.
         edges = np.linspace(0, len(bands), 2 * rows + 1).astype(int)
         pixels = [picture[low : max(high, low + 1)].mean(axis=0) for low, high in pairwise(edges)]
         places = np.interp(np.array(pixels), _SPECTRUM_DB, (0, _SHADES - 1))

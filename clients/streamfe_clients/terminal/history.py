@@ -22,8 +22,9 @@ _JUDGED_FRAMES = 5 * FRAME_RATE
 _MUTED_FRAMES = 3 * FRAME_RATE // 2
 _LEAST_CLIPPED_FRAMES = 3
 _QUIET_SPEECH_DB = -42
-_NOISY_SNR_DB = 12
+_NOISY_SNR_DB = 15
 _NOISY_FLOOR_DB = -35
+_MARGIN_DB = 3
 
 Decibels = NDArray[np.float64]
 
@@ -53,6 +54,7 @@ class History:
         self.marks: deque[Mark] = deque(maxlen=_JUDGED_FRAMES)
         self.bands_hz: list[int] = []
         self._loss = (-math.inf, "")
+        self._warned = False
         self._start(ready)
 
     def take(self, item: Item) -> None:
@@ -74,15 +76,20 @@ class History:
             return Advice("warn", "No frames are arriving.", "The source sends nothing.")
         if now - self._loss[0] < _LOSS_SHOWN_S:
             return Advice("warn", "Some audio was lost.", self._loss[1])
+        verdict = self._judge(_MARGIN_DB if self._warned else 0)
+        self._warned = verdict.tone == "warn"
+        return verdict
+
+    def _judge(self, margin_db: float) -> Advice:
         marks, snr_db = list(self.marks), self.strong("snr_db")
         if sum(mark.muted for mark in marks[-_MUTED_FRAMES:]) == _MUTED_FRAMES:
             return Advice("bad", "The input is muted.", "Check the switch and the input settings.")
         if sum(mark.clipped for mark in marks) >= _LEAST_CLIPPED_FRAMES:
             return Advice("bad", "The input is clipping.", "Turn the gain down, or move away.")
-        if self.strong("level_db") < _QUIET_SPEECH_DB:
+        if self.strong("level_db") < _QUIET_SPEECH_DB + margin_db:
             return Advice("warn", "Speech is too quiet.", "Turn the gain up, or move closer.")
-        loud_floor = bool(marks) and marks[-1].floor_db > _NOISY_FLOOR_DB
-        if loud_floor if math.isnan(snr_db) else snr_db < _NOISY_SNR_DB:
+        loud_floor = bool(marks) and marks[-1].floor_db > _NOISY_FLOOR_DB - margin_db
+        if loud_floor if math.isnan(snr_db) else snr_db < _NOISY_SNR_DB + margin_db:
             return Advice("warn", "It is noisy.", "Move closer, or away from the noise.")
         if math.isnan(snr_db):
             return Advice("plain", "Listening.", "No speech in the last few seconds.")

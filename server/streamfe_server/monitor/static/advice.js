@@ -8,8 +8,9 @@ const MUTED_FRAMES = 1.5 * FRAME_RATE;
 const LEAST_CLIPPED_FRAMES = 3;
 const LEAST_SPEECH_FRAMES = FRAME_RATE;
 const QUIET_SPEECH_DB = -42;
-const NOISY_SNR_DB = 12;
+const NOISY_SNR_DB = 15;
 const NOISY_FLOOR_DB = -35;
+const MARGIN_DB = 3; // a warning stays until it is cleared by this much, so that it does not flicker
 
 export const advice = (tone, title, text = "") => ({ tone, title, text });
 
@@ -35,13 +36,14 @@ export function measure(history) {
   };
 }
 
-export function judge({ floorDb, snrDb, speechDb, clipping, muted }) {
+export function judge({ floorDb, snrDb, speechDb, clipping, muted }, previous) {
+  const margin = previous?.tone === "warn" ? MARGIN_DB : 0;
   if (muted) {
     return advice("bad", "The input is muted.", "Only digital silence arrives, so nothing adapts. Check the mute switch and the system's input settings.");
   }
   if (clipping) return advice("bad", "The input is clipping.", "Turn the gain down, or move away from the microphone.");
-  if (speechDb < QUIET_SPEECH_DB) return advice("warn", "Speech is too quiet.", "Turn the gain up, or move closer to the microphone.");
-  if (Number.isNaN(snrDb) ? floorDb > NOISY_FLOOR_DB : snrDb < NOISY_SNR_DB) {
+  if (speechDb < QUIET_SPEECH_DB + margin) return advice("warn", "Speech is too quiet.", "Turn the gain up, or move closer to the microphone.");
+  if (Number.isNaN(snrDb) ? floorDb > NOISY_FLOOR_DB - margin : snrDb < NOISY_SNR_DB + margin) {
     return advice("warn", "It is noisy.", "Move closer to the microphone, or away from the noise.");
   }
   if (Number.isNaN(snrDb)) return advice("plain", "Listening.", "No speech in the last few seconds.");

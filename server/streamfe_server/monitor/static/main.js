@@ -6,7 +6,7 @@ import { $, element, setText } from "./dom.js";
 import { Feed } from "./feed.js";
 import { UTTERANCE_S } from "./link.js";
 import { toNpy } from "./npy.js";
-import { drawLatest, showAdvice, showEnvironments, showHealth, showSignal } from "./panels.js";
+import { drawMeter, drawVector, showAdvice, showEnvironments, showHealth, showSignal } from "./panels.js";
 import { Sources } from "./sources.js";
 import { toggleTheme, watchTheme } from "./theme.js";
 import { drawTimeline } from "./timeline.js";
@@ -22,6 +22,7 @@ let sources = { feed: new Feed(), link: { state: "connecting" } }; // until the 
 let frozen = null; // the history as it was when paused
 let drawn = { time: 0 };
 let shownStream = null;
+let verdict = null;
 const shown = () => frozen ?? sources.feed.history;
 
 function draw(time) {
@@ -30,7 +31,7 @@ function draw(time) {
   if (time - drawn.time < DRAW_MS || (history === drawn.history && history.count === drawn.count)) return;
   drawn = { time, history, count: history.count };
   drawTimeline(history);
-  drawLatest(history);
+  drawMeter(history);
 }
 
 function redraw() {
@@ -49,8 +50,10 @@ function report() {
   shownStream = feed.stream;
 
   const signal = measure(shown());
-  showAdvice(linkAdvice() ?? judge(signal));
+  verdict = judge(signal, verdict);
+  showAdvice(linkAdvice() ?? verdict);
   showSignal(signal);
+  drawVector(shown());
   if (frozen) return;
   showEnvironments(feed.history, feed.stream?.config.compensation);
   showHealth(feed.health);

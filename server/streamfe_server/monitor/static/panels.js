@@ -6,8 +6,7 @@ import { CLIPPED, FRAME_RATE } from "./protocol.js";
 import { palette } from "./theme.js";
 import { levelFraction } from "./timeline.js";
 
-/** What moves with every frame: the level meter and the latest vector. */
-export function drawLatest(history) {
+export function drawMeter(history) {
   const slots = history.recent(FRAME_RATE / 2);
   // The bar jumps up and sinks slowly, like any level meter.
   const held = Math.max(...slots.map((slot, index) => history.levelDb[slot] - (slots.length - index) / 2));
@@ -15,7 +14,6 @@ export function drawLatest(history) {
   level.style.transform = `scaleX(${levelFraction(held)})`;
   floor.style.transform = `scaleX(${levelFraction(Math.min(held, history.floorDb[slots.at(-1)])) || 0})`;
   $("meter").classList.toggle("clipping", slots.some((slot) => history.flags[slot] & CLIPPED));
-  drawVector(history, slots.at(-1));
 }
 
 export function showSignal({ levelDb, floorDb, snrDb }) {
@@ -67,7 +65,9 @@ export function showAdvice({ tone, title, text }) {
 }
 
 /** Bars in the features' own units. Each part has a scale of its own, written under it. */
-function drawVector({ features, dim, parts, mean, variance }, slot) {
+export function drawVector(history) {
+  const { features, dim, parts, mean, variance } = history;
+  const [slot] = history.recent(1);
   const { context, width, height } = fitCanvas($("vector"));
   if (slot === undefined) return;
   const colours = palette();

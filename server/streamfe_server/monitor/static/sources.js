@@ -121,7 +121,7 @@ export class Sources {
     }
     if (kind === "file") return new Player(await decode(this.#file), `${this.#file.name}, in a loop.`);
     const response = await fetch("monitor/sample.flac");
-    return new Player(await decode(await response.blob()), "A synthesised voice, in a loop.");
+    return new Player(await decode(await response.blob()), "A synthesised voice. Noise and telephone are simulated.");
   }
 
   #upload() {

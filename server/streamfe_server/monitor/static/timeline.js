@@ -7,7 +7,7 @@ import { CLIPPED, LOST, SPEECH } from "./protocol.js";
 import { palette } from "./theme.js";
 
 const LEVEL_RANGE_DB = [-90, 0];
-const SPECTRUM_RANGE_DB = [-80, -10];
+const SPECTRUM_RANGE_DB = [-70, -10];
 const SCORE_RANGE = [-3, 3];
 const FEATURE_ROWS = 160; // pixel rows to aim for, so that stretching does not blur the features
 const narrow = matchMedia("(max-width: 600px)");

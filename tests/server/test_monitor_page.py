@@ -1,0 +1,292 @@
+"""The monitor's page, in real Chromium against a real server. Any console error fails a test."""
+
+import base64
+import io
+import re
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import soundfile
+
+from streamfe import PRESETS, Config, Frames, FrontEnd, extract
+from streamfe_clients.client import BlockingStream, Notice
+from tests.rigs.browser import PHONE, chromium, monitor_page, pixels
+from tests.rigs.server import serve, wait_until
+from tests.rigs.sounds import CONDITIONS, tone
+
+expect = pytest.importorskip("playwright.sync_api").expect
+
+MARKUP = "<img src=x onerror=alert(1)>/?#"
+# Chromium itself logs a request that fails, which a page cannot prevent.
+NETWORK_ERRORS = ("net::ERR_", "WebSocket connection to", "status of 503")
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    microphone = tmp_path_factory.mktemp("browser") / "microphone.wav"
+    soundfile.write(microphone, tone(2000, 2, rate=48000), 48000)
+    with chromium(
+        "--use-fake-device-for-media-stream",
+        "--use-fake-ui-for-media-stream",
+        f"--use-file-for-fake-audio-capture={microphone}",
+    ) as opened:
+        yield opened
+
+
+@pytest.fixture(scope="module")
+def server():
+    with serve() as running:
+        yield running
+
+
+@pytest.fixture
+def page(browser, server):
+    with monitor_page(browser, server.url, color_scheme="dark") as opened:
+        expect(opened.locator("#status")).to_have_text("Live")
+        yield opened
+
+
+@contextmanager
+def published(browser, server, name="desk", page_settings=None, **options):
+    """A page that watches a stream, and a function that speaks into that stream at full speed."""
+    with (
+        BlockingStream(server.ws_url, 16000, encoding="f32le", name=name, **options) as stream,
+        monitor_page(browser, server.url, color_scheme="dark", **page_settings or {}) as page,
+    ):
+        expect(page.locator("#stream option")).to_have_text([name])
+        page.get_by_label("Stream", exact=True).click()
+        expect(page.locator("#about")).to_contain_text("Published")
+
+        def speak(samples, gap=False):
+            if gap:
+                stream.mark_gap()
+            stream.send(np.asarray(samples, np.float32))
+            stream.snapshot()  # its answer comes after the frames
+            for item in stream:
+                if isinstance(item, Notice) and item.type == "snapshot":
+                    return
+
+        yield page, speak
+
+
+def brightness(page, canvas):
+    """(bands, frames), lowest band first. In the dark theme, brighter is louder."""
+    return pixels(page, canvas)[::-1, :, :3].sum(axis=2)
+
+
+def loudest_hz(page, frames=slice(-20, None)):
+    """Read from the picture, by the mel scale of the default preset: 25 bands, 130 to 6800 Hz."""
+    picture = brightness(page, "heard")[:, frames].mean(axis=1)
+    mels = np.linspace(np.log1p(130 / 700), np.log1p(6800 / 700), 27)[1:-1]
+    return 700 * np.expm1(mels[picture.argmax()]) if len(picture) == 25 else 0
+
+
+def wait_for_tone(page, hz):
+    wait_until(lambda: loudest_hz(page) == pytest.approx(hz, rel=0.08))
+
+
+def wav(samples, rate):
+    soundfile.write(file := io.BytesIO(), samples, rate, format="WAV")
+    return file.getvalue()
+
+
+def download(page):
+    with page.expect_download() as started:
+        page.keyboard.press("d")
+    return np.load(started.value.path())
+
+
+def test_the_pixels_follow_a_published_stream(browser, server):
+    with published(browser, server) as (page, speak):
+        speak(np.concatenate([tone(500, 1), np.zeros(16000), tone(4000, 1, level_db=-40)]))
+        wait_for_tone(page, 4000)
+        wait_until(lambda: (pixels(page, "heard")[0, :, 3] > 0).sum() == 298)
+        assert loudest_hz(page, slice(-280, -220)) == pytest.approx(500, rel=0.08)
+        heard = brightness(page, "heard")
+        assert np.ptp(heard[:, -180:-120]) == 0
+        assert heard[:, -150].max() < heard[:, -50].max()
+        expect(page.locator("#level-value")).to_have_text("−40")
+        expect(page.locator("#preset")).to_be_disabled()
+
+
+def test_download_gives_the_very_frames_and_pause_holds_them(browser, server, speech):
+    audio = speech[:48000] / np.float32(32768)
+    expected = extract(audio, 16000, "kaldi-mfcc")
+    with published(browser, server, preset="kaldi-mfcc") as (page, speak):
+        speak(audio)
+        wait_until(lambda: (pixels(page, "heard")[0, :, 3] > 0).sum() == len(expected))
+        page.keyboard.press("Space")
+        expect(page.locator("#status")).to_have_text("Paused")
+        picture = pixels(page, "heard")
+        speak(tone(1000, 1), gap=True)
+        expect(page.locator("#advice")).to_contain_text("audio was lost")
+        np.testing.assert_array_equal(pixels(page, "heard"), picture)
+        np.testing.assert_array_equal(download(page), expected)
+        page.keyboard.press("Space")
+        expect(page.locator("#lost-value")).to_have_text("1")
+        wait_until(lambda: len(download(page)) == len(expected) + 100)
+
+
+def test_a_float16_stream_is_read_exactly(browser, server, speech):
+    audio = speech[:16000] / np.float32(32768)
+    expected = extract(audio, 16000, "kaldi-mfcc").astype(np.float16)
+    with published(browser, server, preset="kaldi-mfcc", dtype="float16") as (page, speak):
+        speak(audio)
+        expect(page.locator("#download")).to_be_enabled()
+        wait_until(lambda: len(download(page)) == len(expected))
+        np.testing.assert_array_equal(download(page), expected)
+
+
+def test_advice_names_what_is_wrong(browser, server, speech):
+    with published(browser, server) as (page, speak):
+        for title, make in CONDITIONS.items():
+            speak(make(speech))
+            expect(page.locator("#advice strong")).to_have_text(title)
+
+
+def test_the_chosen_environment_follows_the_sample(page):
+    expect(page.locator("#chosen")).to_have_text(re.compile(r"^[a-z]"))
+    expect(page.locator("#chosen")).not_to_contain_text("telephone")
+    page.check("#telephone")
+    page.select_option("#noise", "hiss")
+    expect(page.locator("#chosen")).to_contain_text("telephone")
+    expect(page.locator("#earlier")).to_contain_text("Before: ")
+    expect(page.locator("#ranking [aria-current=true]")).to_contain_text("telephone")
+    distortions = [float(text) for text in page.locator("#ranking data").all_inner_texts()]
+    assert distortions == sorted(distortions)
+    assert len(distortions) == len(FrontEnd().environments)
+    heard = brightness(page, "heard")[:, -50:].mean(axis=1)
+    assert heard[-1] < heard[15] / 2  # 6 kHz is outside the telephone's band, and 2.5 kHz inside
+
+
+def test_the_browsers_microphone_is_sent_unprocessed(page):
+    page.keyboard.press("2")
+    wait_for_tone(page, 2000)
+    granted = "gain control off, noise suppression off, echo cancellation off"
+    expect(page.locator("#about")).to_contain_text(granted)
+    expect(page.locator("#level-value")).to_have_text("−20")
+
+
+def test_without_https_the_page_explains_why_there_is_no_microphone(browser, server):
+    insecure = "delete Navigator.prototype.mediaDevices"
+    with monitor_page(browser, server.url, script=insecure) as page:
+        expect(page.locator("#status")).to_have_text("Live")
+        page.get_by_label("Microphone").click()
+        expect(page.locator("#advice")).to_contain_text("only over HTTPS or on localhost")
+
+
+def test_a_file_can_be_dropped_or_chosen(page):
+    right_only = np.stack([np.zeros(44100), tone(1000, 1, rate=44100)], axis=1)
+    page.evaluate(
+        """([name, text]) => {
+            const dataTransfer = new DataTransfer();
+            const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+            dataTransfer.items.add(new File([bytes], name));
+            document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
+        }""",
+        [MARKUP, base64.b64encode(wav(right_only, 44100)).decode()],
+    )
+    wait_for_tone(page, 1000)
+    expect(page.locator("#about")).to_contain_text(MARKUP)
+
+    page.set_input_files("#file", {"name": "a.wav", "mimeType": "audio/wav", "buffer": b"words"})
+    expect(page.locator("#advice")).to_contain_text("finds no audio")
+    chosen = {"name": "b.wav", "mimeType": "audio/wav", "buffer": wav(tone(3000, 1, 8000), 8000)}
+    page.set_input_files("#file", chosen)
+    wait_for_tone(page, 3000)
+
+
+def test_every_preset_and_compensation_is_offered_and_drawn(page):
+    def choose(control, value):
+        with page.expect_websocket() as opened:
+            page.select_option(control, value)
+        assert f"{control[1:]}={value}" in opened.value.url
+        opened.value.wait_for_event("framereceived", lambda data: isinstance(data, bytes))
+
+    methods = Config.model_json_schema()["properties"]["compensation"]["enum"]
+    expect(page.locator("#compensation option")).to_have_text(methods)
+    expect(page.locator("#preset option")).to_have_text(list(PRESETS))
+    for method in methods:
+        choose("#compensation", method)
+    choose("#preset", "kaldi-fbank")
+    choose("#rasta", "bandpass")
+    choose("#cmn", "sliding")
+    wait_until(lambda: len(pixels(page, "delivered")) == 80)
+    assert download(page).shape[1] == 80
+
+    page.select_option("#compensation", "imfcdcn")  # the model is another front end's
+    expect(page.locator("#status")).to_have_text("Refused")
+    choose("#preset", "robust")
+    expect(page.locator("#status")).to_have_text("Live")
+
+
+def test_markup_in_names_stays_text(browser, server, speech):
+    def rename_environments(page):
+        def relay(socket):
+            upstream = socket.connect_to_server()
+            upstream.on_message(
+                lambda data: socket.send(
+                    data.replace('"clean"', f'"{MARKUP}"') if isinstance(data, str) else data
+                )
+            )
+
+        page.route_web_socket(re.compile("/v1/streams/"), relay)
+
+    options = {"compensation": "imfcdcn", "page_settings": {"prepare": rename_environments}}
+    with published(browser, server, MARKUP, **options) as (page, speak):
+        speak(speech[:32000] / 32768)
+        expect(page.locator("#ranking")).to_contain_text(MARKUP)
+        assert page.locator("img").count() == 1  # the logo
+
+
+def test_the_page_recovers_from_a_server_restart(browser):
+    with serve(ready=False) as first, monitor_page(browser, first.url, NETWORK_ERRORS) as page:
+        expect(page.locator("#status")).to_have_text("Live")
+        first.kill()
+        expect(page.locator("#status")).to_have_text("Not connected")
+        with serve(port=first.port, ready=False):
+            expect(page.locator("#status")).to_have_text("Live")
+            picture = pixels(page, "heard")
+            wait_until(lambda: (pixels(page, "heard") != picture).any())
+            expect(page.locator("#lost-value")).to_have_text("1")
+
+
+def test_a_stream_in_the_address_is_waited_for(browser, server):
+    with monitor_page(browser, f"{server.url}/?stream=late", color_scheme="dark") as page:
+        expect(page.locator("#advice")).to_contain_text("Nobody is publishing")
+        with BlockingStream(server.ws_url, 16000, encoding="f32le", name="late") as stream:
+            expect(page.locator("#status")).to_have_text("Live")
+            stream.send(tone(1000, 1))
+            wait_for_tone(page, 1000)
+            stream.end()
+            assert any(isinstance(item, Frames) for item in list(stream))
+        expect(page.locator("#status")).to_have_text("Waiting")
+
+
+def test_the_page_asks_for_a_token(browser):
+    token = "s3cret/+?>>~"
+    with (
+        serve("--token", token, ready=False) as server,
+        monitor_page(browser, server.url, ["status of 401"]) as page,
+    ):
+        for attempt, hint in (("wrong", "this tab only"), (token, "refused")):
+            expect(page.locator("#token-hint")).to_contain_text(hint)
+            page.fill("#token", attempt)
+            page.keyboard.press("Enter")
+        expect(page.locator("#download")).to_be_enabled()
+        page.reload()
+        expect(page.locator("#download")).to_be_enabled()
+        assert token not in server.logs()
+
+
+def test_themes_and_phone_width(page):
+    def background():
+        return page.evaluate("getComputedStyle(document.body).backgroundColor")
+
+    dark = background()
+    page.keyboard.press("t")
+    assert background() != dark
+    for width in (320, PHONE["width"], 700, 1000):
+        page.set_viewport_size({**PHONE, "width": width})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
