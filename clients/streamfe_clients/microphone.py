@@ -7,6 +7,7 @@ which is all that PortAudio shows of one that was unplugged.
 
 import logging
 import re
+import threading
 import time
 from collections import Counter, deque
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ _POLL_S = 0.01
 _STARTUP_S = 5.0  # sound servers and wireless headsets take seconds over their first block
 _WATCHDOG_S = 2.0
 _RETRY_S = 1.0
+_CLOSE_S = 3.0
 _MIN_RATE, _MAX_RATE = 8000, 192_000
 
 _Cause = Literal["overflow", "overrun", "unplugged"]
@@ -179,7 +181,11 @@ class Microphone:
     def _close_stream(self) -> None:
         stream, self._stream = self._stream, None
         if stream is not None:
-            stream.close()
+            # PortAudio's thread can deadlock inside ALSA as a device vanishes, and closing
+            # waits for that thread. Such a stream is left behind.
+            closing = threading.Thread(target=stream.close, name="close microphone", daemon=True)
+            closing.start()
+            closing.join(_CLOSE_S)
 
     def _reopen(self, give_up: float) -> bool:
         """Wait for a device of the same name. Its index may differ; its rate must not."""

@@ -68,12 +68,15 @@ def test_devices_lists_the_input():
 
 def test_speech_into_the_microphone_arrives_as_its_features(speech, recording):
     flags = "--mic", "--device", "puls", "--preset", "kaldi-mfcc"
-    with pulse_microphone() as rig, serve(*flags, env=rig.env) as server:
-        with BlockingSubscription(server.ws_url, "mic") as stream:
-            until(stream, lambda item: isinstance(item, Frames))
-            player = rig.play(recording)
-            items = until(stream, lambda _: player.poll() is not None)
-            items += until(stream, lambda item: isinstance(item, Frames) and item.level_db[0] < -99)
+    with (
+        pulse_microphone() as rig,
+        serve(*flags, env=rig.env) as server,
+        BlockingSubscription(server.ws_url, "mic") as stream,
+    ):
+        until(stream, lambda item: isinstance(item, Frames))
+        player = rig.play(recording)
+        items = until(stream, lambda _: player.poll() is not None)
+        items += until(stream, lambda item: isinstance(item, Frames) and item.level_db[0] < -99)
     captured = np.concatenate([frames.features for frames in only_frames(items)])
     same, other = (likeness(captured, speech[start * 16000 :]) for start in (0, 2 * SECONDS))
     print(f"correlation with the speech played {same:.4f}, with other speech {other:.4f}")

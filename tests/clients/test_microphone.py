@@ -1,7 +1,8 @@
-"""The microphone on a simulated PortAudio, for the devices and faults that PulseAudio cannot act."""
+"""The microphone on a simulated PortAudio, for devices and faults that PulseAudio lacks."""
 
 import builtins
 import sys
+import threading
 from types import SimpleNamespace
 
 import numpy as np
@@ -164,6 +165,16 @@ def test_a_device_that_just_stops_is_found_again_by_name(portaudio, mono):
     assert (back.state, back.lost, set(back.samples)) == ("back", True, {2})
     assert portaudio.streams[-1].device == 1
     assert mono.losses == {"unplugged": 1}
+
+
+def test_a_stream_that_hangs_as_it_closes_is_left_behind(portaudio, mono, monkeypatch):
+    monkeypatch.setattr(microphone, "_CLOSE_S", 0.02)
+    released = threading.Event()
+    portaudio.streams.pop().close = released.wait
+    portaudio.on_start = lambda _: [stream.deliver([1] * 80) for stream in portaudio.streams]
+    blocks = mono.blocks()
+    assert [next(blocks).state, next(blocks).state] == ["lost", "back"]
+    released.set()
 
 
 def test_a_timed_recording_ends_even_if_the_device_never_returns(portaudio, mono):

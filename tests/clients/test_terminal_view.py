@@ -4,9 +4,10 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
+import psutil
 import pytest
 import soundfile
 from rich.console import Console
@@ -124,6 +125,20 @@ def test_the_local_microphone_is_watched_and_its_state_kept(speech, tmp_path):
     front_end = FrontEnd()
     front_end.restore(state.read_bytes())
     assert front_end.frame_count > 150
+
+
+def test_a_dropped_ssh_session_saves_the_state_and_leaves_nothing_running(tmp_path):
+    state = tmp_path / "mic.state"
+    with pulse_microphone() as rig:
+        with monitor("--state", state, env=rig.env) as terminal:
+            terminal.shows("The input is muted.")
+            shell = psutil.Process(int(terminal.tmux("display-message", "-p", "#{pane_pid}")))
+            [process] = shell.children()
+        with suppress(psutil.NoSuchProcess):
+            wait_until(lambda: process.status() == psutil.STATUS_ZOMBIE)
+    front_end = FrontEnd()
+    front_end.restore(state.read_bytes())
+    assert front_end.frame_count >= 150
 
 
 def test_without_a_microphone_the_sample_plays():

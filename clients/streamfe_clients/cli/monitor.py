@@ -140,17 +140,20 @@ def _watch_local(source: "Source") -> None:
     config = front_end.config.model_dump(mode="json")
     ready = {"preset": source.preset, "config": config, "environments": front_end.environments}
 
-    def items() -> Iterator["Item"]:
-        for block in device.blocks():
-            if block.state:
-                yield Notice("source", {"state": block.state, "message": block.message})
-            if block.lost:
-                front_end.mark_gap()
-                yield Notice("gap", {"message": block.message})
-            if frames := front_end.push(block.samples):
-                yield Notice("trace", decode_text(trace_message(front_end, frames)))
-                yield frames
-            save_if_due()
+    keeping = ExitStack()  # entered here, so that a bad file is refused before the view opens
+    save_if_due = keeping.enter_context(kept_state(front_end, source.state))
 
-    with kept_state(front_end, source.state) as save_if_due:
-        watch(device.name, ready, items(), device.stop)
+    def items() -> Iterator["Item"]:
+        with keeping:
+            for block in device.blocks():
+                if block.state:
+                    yield Notice("source", {"state": block.state, "message": block.message})
+                if block.lost:
+                    front_end.mark_gap()
+                    yield Notice("gap", {"message": block.message})
+                if frames := front_end.push(block.samples):
+                    yield Notice("trace", decode_text(trace_message(front_end, frames)))
+                    yield frames
+                save_if_due()
+
+    watch(device.name, ready, items(), device.stop)

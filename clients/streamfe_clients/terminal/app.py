@@ -1,6 +1,6 @@
 """The terminal view's layout and keys."""
 
-import asyncio
+import os
 import signal
 import sys
 import threading
@@ -32,15 +32,25 @@ def watch(
                 view.take(item)
         except Exception as error:
             failure.append(error)
-            view.failed = True
+            view.leave()
 
+    def finish() -> None:
+        stop()
+        reader.join()
+
+    def hang_up() -> None:
+        finish()
+        os._exit(0)  # Textual would wait for ever to restore a terminal that has gone
+
+    signal.signal(signal.SIGTERM, lambda *_: view.leave())
+    if sys.platform != "win32":
+        signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=hang_up).start())
     reader = threading.Thread(target=read, name="monitor")
     reader.start()
     try:
         view.run()
     finally:
-        stop()
-        reader.join()
+        finish()
     if failure:
         raise failure[0]
 
@@ -62,7 +72,7 @@ class View(App[None]):
 
     def __init__(self, source: str, ready: dict[str, Any]) -> None:
         super().__init__()
-        self.failed = False
+        self._leaving = False
         self._source = source
         self._history = History(ready)
         self._history_lock = threading.Lock()
@@ -76,6 +86,10 @@ class View(App[None]):
         # When a device fails, ALSA writes straight to the terminal.
         self._smudged |= isinstance(item, Notice) and item.type == "source"
 
+    def leave(self) -> None:
+        """Safe from any thread, and from a signal handler."""
+        self._leaving = True
+
     def compose(self) -> ComposeResult:
         yield from (Static(id=name) for name in ("heading", "advice", "meters"))
         yield Horizontal(Static(id="spectra"), Static(id="environments"))
@@ -83,15 +97,12 @@ class View(App[None]):
 
     def on_mount(self) -> None:
         self.set_interval(_REDRAW_S, self._redraw)
-        if sys.platform != "win32":  # leave in good order, so that --state is saved
-            for number in (signal.SIGTERM, signal.SIGHUP):
-                asyncio.get_running_loop().add_signal_handler(number, self.exit)
 
     def action_pause(self) -> None:
         self._paused = not self._paused
 
     def _redraw(self) -> None:
-        if self.failed:
+        if self._leaving:
             self.exit()
         parts = {part.id: part for part in self.query(Static)}
         if not parts:  # the view is closing

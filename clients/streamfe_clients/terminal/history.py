@@ -117,7 +117,9 @@ class History:
                 self._loss = (time.monotonic(), fields["message"])
             case "source" if fields["state"] == "lost":
                 self._trouble = Advice("bad", "No audio.", fields["message"])
+                self.marks.clear()
             case "reconnecting":
+                self.marks.clear()
                 self.connected = False
                 self._trouble = Advice("bad", "Not connected.", "Trying again.")
             case "done":

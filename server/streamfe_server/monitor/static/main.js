@@ -44,7 +44,8 @@ function report() {
   const paused = frozen && state === "live";
   $("status").dataset.state = paused ? "paused" : state;
   setText($("status"), paused ? "Paused" : STATUS[state]);
-  document.querySelector("main").classList.toggle("stale", !frozen && !["live", "connecting"].includes(state));
+  const flowing = ["live", "connecting"].includes(state) && !feed.sourceTrouble;
+  document.querySelector("main").classList.toggle("stale", !frozen && !flowing);
   $("download").disabled = shown().count === 0;
   if (feed.stream !== shownStream) sources.showOptions();
   shownStream = feed.stream;
