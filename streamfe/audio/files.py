@@ -50,6 +50,10 @@ _LOGGED_SIZES = re.compile(
 _LOGGED_TRUNCATION = ("lacks an end-of-stream bit", "Seems to be a truncated file")
 
 
+class NoHeaderError(AudioError):
+    """Bytes in no known format. They may be raw PCM."""
+
+
 @dataclass(frozen=True, slots=True)
 class AudioFile:
     """Open audio. `length` counts samples per channel, and is None where the file does not say."""
@@ -282,7 +286,7 @@ def _unreadable(name: str, head: bytes, error: Any) -> AudioError:
         return AudioError(
             f"{name} is truncated, damaged or in an unsupported encoding ({error.error_string})"
         )
-    return AudioError(
+    return NoHeaderError(
         f"{name} is in an unsupported format: it has no header of WAV, FLAC, Ogg, MP3, AIFF, "
         "SPHERE or the like"
     )

@@ -41,6 +41,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             raise OutputError(f"cannot write {path}: it is a folder or a device")
         target.parent.mkdir(parents=True, exist_ok=True)
         file = draft.open("xb")
+    except FileExistsError as error:
+        raise OutputError(f"cannot write {path}: {error.filename} is not a folder") from None
     except OSError as error:
         raise _failure(path, error) from None
     try:

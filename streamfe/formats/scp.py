@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import sys
 from pathlib import Path
 
 from streamfe.errors import AudioError
@@ -24,8 +25,7 @@ def read_scp(path: Path) -> list[tuple[str, str]]:
         raise AudioError(f"{path} is larger than {MAX_BYTES >> 30} GB: split it")
     entries = []
     for number, line in enumerate(_decode(data, path).splitlines(), 1):
-        # Files that were joined with cat have byte-order marks in the middle.
-        fields = line.replace("\ufeff", "").strip("\x1a").strip().split(maxsplit=1)
+        fields = line.strip("\x1a").strip().split(maxsplit=1)
         if not fields or fields[0].startswith("#"):
             continue
         if len(fields) == 1:
@@ -45,15 +45,18 @@ def locate(location: str, scp: Path) -> Path:
         )
     if len(location) > 1 and location[0] == location[-1] and location[0] in "\"'":
         location = location[1:-1]
-    beside = scp.parent / location
-    exists = os.path.exists  # unlike Path.exists, it takes any text
-    return beside if not exists(location) and exists(beside) else Path(location)
+    for path in (Path(location), scp.parent / location):
+        if os.path.exists(path):  # noqa: PTH110 (Path.exists fails on a name that is too long)
+            return path
+    if any("\udc80" <= character <= "\udcff" for character in location):
+        raise AudioError(f"there is no {location}: if {scp} is in a code page, save it as UTF-8")
+    return Path(location)
 
 
 def _decode(data: bytes, path: Path) -> str:
-    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), None)
-    # Without a mark the bytes are the file system's own, whatever their encoding.
-    text = data.decode(encoding, "replace") if encoding else data.decode(errors="surrogateescape")
-    if "\0" in text:
+    if encoding := next((name for marks, name in _MARKS if data.startswith(marks)), None):
+        data = data.decode(encoding, "replace").encode()
+    if b"\0" in data:
         raise AudioError(f"{path} is not plain text: save it as UTF-8")
-    return text
+    # Lists that were joined with cat have marks in the middle. The rest are file names' own bytes.
+    return data.replace(codecs.BOM_UTF8, b"").decode(sys.getfilesystemencoding(), "surrogateescape")

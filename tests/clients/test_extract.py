@@ -108,7 +108,8 @@ def test_a_wav_scp_gives_the_keys_and_its_commands_are_never_run(run, recordings
         ("in/a.wav -o out.txt", ".npy, .npz"),
         ("in/a.wav in/a.wav -o out.npz", "both be saved"),
         ("wav.scp -o wav.ark", "would be overwritten"),
-        ("in/a.wav -o in/a.wav/out.npy", "cannot write"),
+        ("in/a.wav -o in/a.wav/out.npy", "a.wav is not a folder"),
+        ("in/notes.txt -o out.npy", "give --sample-rate"),
         ("in/a.wav -o out.npy --set deltas=7", "deltas"),
         ("in/a.wav -o out.npy --plot out.doc", ".png"),
         ("missing.wav -o out.npz", "No such file"),
@@ -117,6 +118,7 @@ def test_a_wav_scp_gives_the_keys_and_its_commands_are_never_run(run, recordings
 )
 def test_a_mistake_gets_advice_and_writes_nothing(run, recordings, tmp_path, arguments, advice):
     (tmp_path / "wav.scp").write_text("a in/a.wav")
+    (tmp_path / "in/notes.txt").write_text("no header here")
     code, messages = run(*arguments.split())
     assert (code, advice in messages) == (1, True)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "wav.scp"]

@@ -112,3 +112,10 @@ def test_relative_paths_start_from_the_working_folder_and_then_from_the_list(tmp
         (tmp_path / name).touch()
     assert locate("a.wav", tmp_path / "data/wav.scp").resolve() == tmp_path / "a.wav"
     assert locate('"b c.wav"', tmp_path / "data/wav.scp") == tmp_path / "data/b c.wav"
+
+
+def test_a_wav_scp_in_a_code_page_is_named_as_the_cause(tmp_path):
+    (tmp_path / "é.wav").touch()
+    (tmp_path / "wav.scp").write_text("a é.wav", "cp1252")
+    with pytest.raises(AudioError, match="save it as UTF-8"):
+        locate(read_scp(tmp_path / "wav.scp")[0][1], tmp_path / "wav.scp")

@@ -1,8 +1,9 @@
 """`streamfe extract`: audio from files, a pipe or the microphone to feature files."""
 
+import gc
 import os
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -63,7 +64,7 @@ def extract(
         str, typer.Option(help="s16le, s24le, s32le, f32le, mulaw or alaw.", rich_help_panel=_RAW)
     ] = "s16le",
     channels: Annotated[
-        int, typer.Option(min=1, max=1024, help="How many are interleaved.", rich_help_panel=_RAW)
+        int, typer.Option(min=1, max=64, help="How many are interleaved.", rich_help_panel=_RAW)
     ] = 1,
 ) -> None:
     """Turn files, folders, stdin or the microphone into feature files."""
@@ -74,12 +75,16 @@ def extract(
     if mic and channel is not None:
         raise OptionError("--channel does not go with --mic, which is mono")
 
+    with _loading():
+        from streamfe.presets import resolve
+
+        config = resolve(preset, parse_settings(settings))
+
+        from streamfe.frontend import FrontEnd
+
+        FrontEnd(config)  # a bad model is the run's fault, and not each file's
+
     from streamfe.audio.files import PcmLayout
-    from streamfe.presets import resolve
-
-    config = resolve(preset, parse_settings(settings))
-
-    from streamfe.frontend import FrontEnd
     from streamfe_clients.extraction.inputs import holds_many
     from streamfe_clients.extraction.outputs import Output
     from streamfe_clients.extraction.plot import check_plot
@@ -98,11 +103,21 @@ def extract(
         plot,
         many,
     )
-    FrontEnd(config)  # a bad model is the run's fault, and not each file's
     if mic:
         _record(extraction, device, duration)
     else:
         _convert(extraction, inputs, jobs or min(os.cpu_count() or 1, 32))
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Spares the collector numba's many lasting objects, which would slow both start and exit."""
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:

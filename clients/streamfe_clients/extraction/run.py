@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from streamfe.audio.files import AudioFile, PcmLayout, open_audio
+from streamfe.audio.files import AudioFile, NoHeaderError, PcmLayout, open_audio
 from streamfe.config import Config
 from streamfe.errors import AudioError, StreamfeError
 from streamfe.formats.writers import Writer
@@ -91,6 +91,8 @@ class Extraction:
                 return self.write(recording.key, front_end.dim, stream)
         except _StoppedError:
             return None
+        except NoHeaderError as error:
+            return AudioError(f"{error}. If it is raw PCM, give --sample-rate")
         except AudioError as error:
             return error
 
