@@ -10,11 +10,12 @@ B is the derivative of z^p A(z), so no roots need be found. c[0] is ln E in all 
 
 import numpy as np
 
+from streamfe.engine.doubles import Doubles
 from streamfe.engine.lanes import copy
 from streamfe.engine.stage import Frame, Stage
 from streamfe.engine.structs import kernel
 from streamfe.features.analysis import Analysis
-from streamfe.features.prediction import Doubles, Predictor, all_pole_cepstrum, autocorrelate
+from streamfe.features.prediction import Predictor, all_pole_cepstrum, autocorrelate
 
 
 class LpCepstrum(Stage):

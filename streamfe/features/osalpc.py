@@ -15,13 +15,14 @@ import math
 
 import numpy as np
 
+from streamfe.engine.doubles import Doubles, dot
 from streamfe.engine.lanes import copy, zeros
 from streamfe.engine.stage import Frame, Stage
 from streamfe.engine.structs import kernel
 from streamfe.features.analysis import Analysis
 from streamfe.features.banks import inverse_even_dft
 from streamfe.features.fft import Fft
-from streamfe.features.prediction import MIN_ERROR, Doubles, Predictor, autocorrelate, dot
+from streamfe.features.prediction import MIN_ERROR, Predictor, autocorrelate
 
 
 class Lags(Stage):

@@ -7,33 +7,16 @@ Everything here is float64: without pre-emphasis, speech gives ill-conditioned e
 """
 
 import math
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamfe.engine.doubles import Doubles, dot
 from streamfe.engine.lanes import Floats
 from streamfe.engine.structs import Struct, kernel
-
-Doubles: TypeAlias = NDArray[np.float64]
 
 MIN_ERROR = float(np.finfo(np.float32).eps)  # so that digital silence has a logarithm
 _MAX_REFLECTION = 1 - 1e-9
 _MAX_CEPSTRUM = 1e3  # a stable model's is at most p / n, but least squares may give any poles
-
-
-@kernel
-def dot(x: Doubles, y: Doubles) -> float:
-    """The sum of products over the length of x."""
-    a = b = c = d = 0.0  # four sums, so that none waits for the one before
-    for quad in range(len(x) >> 2):
-        a += x[4 * quad] * y[4 * quad]
-        b += x[4 * quad + 1] * y[4 * quad + 1]
-        c += x[4 * quad + 2] * y[4 * quad + 2]
-        d += x[4 * quad + 3] * y[4 * quad + 3]
-    for i in range(len(x) & -4, len(x)):
-        a += x[i] * y[i]
-    return (a + b) + (c + d)
 
 
 @kernel
