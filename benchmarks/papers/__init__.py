@@ -1,0 +1,1 @@
+"""The experiments of the papers behind the front ends, repeated on public recordings."""
