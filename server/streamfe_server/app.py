@@ -62,14 +62,6 @@ def create_app(service: Service) -> FastAPI:
         redoc_url=None,
     )
 
-    @app.websocket("/v1/stream")
-    async def stream(websocket: WebSocket) -> None:
-        await sockets.converse(websocket, service, sockets.stream)
-
-    @app.websocket("/v1/streams/{name:path}")
-    async def subscription(websocket: WebSocket) -> None:
-        await sockets.converse(websocket, service, sockets.subscription)
-
     @app.exception_handler(StreamfeError)
     async def refuse(request: Request, error: StreamfeError) -> Response:
         return _refusal(error, request)
@@ -174,7 +166,10 @@ def _operations(service: Service) -> APIRouter:
 
 
 class _Door:
-    """Refusals that come before a WebSocket's handshake, so that a proxy can see them."""
+    """Refuses what a proxy should see refused, and hands WebSockets straight to their handlers.
+
+    Each layer of middleware that they skip would wrap every one of their messages.
+    """
 
     _PROBES = ("/healthz", "/readyz", "/metrics")  # these come by address, and hold no audio
 
@@ -182,14 +177,17 @@ class _Door:
         self._app, self._service = app, service
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        connection = HTTPConnection(scope)
+        service, connection = self._service, HTTPConnection(scope)
         try:
-            if self._service.settings.on_loopback or scope["path"] not in self._PROBES:
-                check_site(connection, self._service.settings)
-            if self._service.draining and scope.get("method") not in ("GET", "HEAD"):
+            if service.settings.on_loopback or scope["path"] not in self._PROBES:
+                check_site(connection, service.settings)
+            if service.draining and scope.get("method") not in ("GET", "HEAD"):
                 raise ServiceError("draining", "the server is shutting down: try again")
         except ServiceError as error:
             await _refusal(error, connection)(scope, receive, send)
+            return
+        if scope["type"] == "websocket" and (handler := sockets.handler_for(scope["path"])):
+            await sockets.converse(WebSocket(scope, receive, send), service, handler)
         else:
             await self._app(scope, receive, send)
 

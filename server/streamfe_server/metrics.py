@@ -12,14 +12,11 @@ from prometheus_client import (
 )
 from prometheus_client.multiprocess import MultiProcessCollector
 
-SHARED_FOLDER = (
-    "PROMETHEUS_MULTIPROC_DIR"  # where workers keep their values, when there are several
-)
+SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"  # where several workers keep their values
 
 STREAMS = Gauge("streamfe_streams", "Open streams.", multiprocess_mode="livesum")
 SUBSCRIBERS = Gauge("streamfe_subscribers", "Open subscriptions.", multiprocess_mode="livesum")
 UPLOADS = Gauge("streamfe_uploads", "Uploads in progress.", multiprocess_mode="livesum")
-REDIS_UP = Gauge("streamfe_redis_up", "Whether Redis answers.", multiprocess_mode="livemin")
 FRAMES = Counter("streamfe_frames", "Frames computed.")
 GAPS = Counter("streamfe_gaps", "Gaps reported.", ["cause"])
 ERRORS = Counter("streamfe_errors", "Refusals and failures.", ["code"])

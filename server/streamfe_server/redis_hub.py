@@ -19,6 +19,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from prometheus_client import Gauge
 from redis.asyncio import Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
@@ -26,7 +27,6 @@ from redis.exceptions import RedisError
 
 from streamfe.errors import OptionError
 from streamfe.protocol import ServiceError
-from streamfe_server import metrics
 from streamfe_server.channel import Channel
 from streamfe_server.hub import LINGER_S, MAX_LISTED, Publication, name_in_use, no_such_stream
 from streamfe_server.logs import log
@@ -34,11 +34,13 @@ from streamfe_server.session import Batch
 
 _NAME, _LOG, _READY, _TRACED = (f"streamfe:1:{k}:" for k in ("name", "log", "ready", "traced"))
 _BEAT_S = 1.0
+_GATHER_S = 0.005  # between writes, so that one round trip serves many streams
 _LEASE_S = 10
 _KEEP_S = 30
 _TIMEOUT_S = 3.0
 _MAX_UNWRITTEN_FRAMES = 200_000
 _FAILURES = (RedisError, OSError)
+_UP = Gauge("streamfe_redis_up", "Whether Redis answers.", multiprocess_mode="livemin")
 
 # Takes or renews a lease. The answer is -1 if it is another's, or else whether anyone traces.
 _HOLD = """
@@ -117,8 +119,7 @@ class RedisHub:
         del self._live[publication.name]
         if not (may_return or publication.replaced):
             self._append(publication, 0, "done", int(complete))
-        self._unwritten.append(("EVAL", _LET_GO, 1, _NAME + publication.name, publication.claim))
-        self._due.set()
+        self._let_go(publication)
 
     @asynccontextmanager
     async def subscribe(
@@ -164,6 +165,10 @@ class RedisHub:
         self._unwritten.append(("XADD", key, "MAXLEN", "~", length, "*", *fields))
         self._due.set()
 
+    def _let_go(self, publication: Publication) -> None:
+        self._unwritten.append(("EVAL", _LET_GO, 1, _NAME + publication.name, publication.claim))
+        self._due.set()
+
     async def _write(self) -> None:
         while True:
             await self._due.wait()
@@ -176,6 +181,7 @@ class RedisHub:
                     await self._execute(commands + [("EXPIRE", key, _KEEP_S) for key in logs])
             for written in waiting:
                 written.set()
+            await asyncio.sleep(_GATHER_S)
 
     async def _beat(self) -> None:
         while True:
@@ -192,9 +198,7 @@ class RedisHub:
                     publication.traced = held > 0
                     publication.replaced |= held < 0
                     if self._live.get(publication.name) is not publication:  # gone meanwhile
-                        key = _NAME + publication.name
-                        self._unwritten.append(("EVAL", _LET_GO, 1, key, publication.claim))
-                        self._due.set()
+                        self._let_go(publication)
                 self._report(up=True)
             await asyncio.sleep(_BEAT_S)
 
@@ -217,7 +221,8 @@ class RedisHub:
             try:
                 block = round(1000 * _BEAT_S) if mirror.caught_up.is_set() else None
                 found = await self._redis.xread({_LOG + stream_id: position}, block=block)
-                for position, entry in found[0][1] if found else ():  # noqa: B007
+                for entry_id, entry in found[0][1] if found else ():
+                    position = entry_id
                     if b"done" in entry:
                         channel.close(complete=entry[b"done"] == b"1")
                     else:
@@ -248,7 +253,7 @@ class RedisHub:
     def _report(self, *, up: bool, reason: str | None = None) -> None:
         if up != self._up:
             self._up = up
-            metrics.REDIS_UP.set(up)
+            _UP.set(up)
             level = logging.INFO if up else logging.WARNING
             log("redis up" if up else "redis down", level, reason=reason)
 

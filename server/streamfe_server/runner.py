@@ -11,8 +11,8 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING
@@ -42,9 +42,9 @@ def run(
     """
     if source and settings.workers > 1:
         raise OptionError("--mic needs a single worker")
-    _check_files(settings)
     _allow_many_sockets()
-    with _listen(settings) as listener:
+    with _ended_by_sigterm(), _listen(settings) as listener:
+        _check_files(settings)
         url = _url(settings, listener)
         logs.configure(settings)
 
@@ -60,6 +60,18 @@ def run(
         else:
             _supervise(settings, listener, announce)
         logs.log("stopped")
+
+
+@contextmanager
+def _ended_by_sigterm() -> Iterator[None]:
+    """For the seconds before a worker handles it: a container's process 1 would ignore it."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    on_terminate = signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, on_interrupt)
+        signal.signal(signal.SIGTERM, on_terminate)
 
 
 def _check_files(settings: Settings) -> None:
@@ -135,8 +147,9 @@ def _supervise(settings: Settings, listener: socket.socket, announce: Callable[[
         nonlocal stopping
         stopping = True
         for worker in list(workers):
-            with suppress(ProcessLookupError):
-                os.kill(worker.pid or os.getpid(), number)
+            if worker.pid:
+                with suppress(ProcessLookupError):
+                    os.kill(worker.pid, number)
 
     with tempfile.TemporaryDirectory(prefix="streamfe-metrics-") as folder:
         os.environ[SHARED_FOLDER] = folder

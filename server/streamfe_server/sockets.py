@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from time import perf_counter
+from typing import Any
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
@@ -19,11 +20,19 @@ from streamfe_server.service import SOCKET_CLOSED, Service, address, report
 from streamfe_server.session import Batch, Session
 
 _NORMAL_CLOSURE = 1000
+_SHORT_TEXT = 100  # any message but `restore`
+_FEW_FRAMES = 100
+_SUBSCRIPTIONS = "/v1/streams/"
+_Handler = Callable[[WebSocket, Service], Awaitable[None]]
 
 
-async def converse(
-    websocket: WebSocket, service: Service, handler: Callable[[WebSocket, Service], Awaitable[None]]
-) -> None:
+def handler_for(path: str) -> _Handler | None:
+    if path.startswith(_SUBSCRIPTIONS):
+        return _subscription
+    return _stream if path == "/v1/stream" else None
+
+
+async def converse(websocket: WebSocket, service: Service, handler: _Handler) -> None:
     """Run a handler. However it ends, the client hears why."""
     with suppress(*SOCKET_CLOSED):
         # A browser cannot read why a handshake failed, so errors come after it.
@@ -42,7 +51,7 @@ async def converse(
             await websocket.close()
 
 
-async def stream(websocket: WebSocket, service: Service) -> None:
+async def _stream(websocket: WebSocket, service: Service) -> None:
     with service.streams.take():
         query = StreamQuery.parse(websocket.query_params.multi_items())
         decoder = PcmDecoder(query.encoding, query.channels)
@@ -52,8 +61,8 @@ async def stream(websocket: WebSocket, service: Service) -> None:
         await _Stream(websocket, service, query, Session(front_end, decoder, query.dtype)).run()
 
 
-async def subscription(websocket: WebSocket, service: Service) -> None:
-    name = websocket.path_params["name"]
+async def _subscription(websocket: WebSocket, service: Service) -> None:
+    name = websocket.scope["path"].removeprefix(_SUBSCRIPTIONS)
     with service.subscribers.take():
         query = SubscriptionQuery.parse(websocket.query_params.multi_items())
         if not is_stream_name(name):
@@ -92,8 +101,7 @@ class _Stream:
             publication = Publication.of(query.name, ready, query.key)
             await service.hub.claim(publication)
             self._publication, ready = publication, publication.ready
-        about = {"client": address(self._websocket), "name": query.name}
-        log("stream opened", preset=query.preset, sample_rate=query.sample_rate, **about)  # type: ignore[arg-type]
+        self._log("stream opened", preset=query.preset, sample_rate=query.sample_rate)
         may_return = False
         try:
             await _send(self._websocket, self._ready_message(ready))
@@ -107,8 +115,10 @@ class _Stream:
                 complete = session.ended
                 may_return = may_return and not complete
                 service.hub.release(self._publication, complete=complete, may_return=may_return)
-            frames = session.front_end.frame_count
-            log("stream closed", frames=frames, complete=session.ended, **about)  # type: ignore[arg-type]
+            self._log("stream closed", frames=session.front_end.frame_count, complete=session.ended)
+
+    def _log(self, event: str, **fields: Any) -> None:
+        log(event, client=address(self._websocket), name=self._query.name, **fields)
 
     def _ready_message(self, ready: dict[str, object]) -> str:
         settings = self._service.settings
@@ -166,7 +176,11 @@ class _Stream:
     async def _control(self, text: str) -> None:
         began = perf_counter()
         self._renew_idle(began)
-        batches = self._session.control(text)
+        # Snapshots and flushes of held frames are the one job that cannot be cut into slices.
+        if len(text) > _SHORT_TEXT or self._session.front_end.lookahead_frames > _FEW_FRAMES:
+            batches = await asyncio.to_thread(self._session.control, text)
+        else:
+            batches = self._session.control(text)
         self._pacer.charge(began, perf_counter())
         if self._publication and batches and batches[-1].private and not self._session.ended:
             # The client forgets the audio before a snapshot, so its frames must be safe by then.
@@ -223,7 +237,7 @@ async def _listen(websocket: WebSocket) -> None:
     """uvicorn stops reading, and so misses a close, while a message lies unread."""
     while (message := await websocket.receive())["type"] != "websocket.disconnect":
         text = message.get("text") or ""
-        if not 0 < len(text) < 100 or decode_text(text)["type"] != "keepalive":
+        if not 0 < len(text) <= _SHORT_TEXT or decode_text(text)["type"] != "keepalive":
             raise ServiceError("bad_message", "a subscriber may send only keepalive")
         await asyncio.sleep(0)
     raise WebSocketDisconnect(message["code"])

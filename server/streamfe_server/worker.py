@@ -1,25 +1,23 @@
 """One process that serves: uvicorn, with its defaults and its way of stopping put right."""
 
 import asyncio
-import logging
+import gc
 import signal
 import socket
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from types import FrameType
 
 import uvicorn
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
-from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
-from streamfe_server import metrics
+from streamfe.warmup import compile_all
 from streamfe_server.app import create_app
 from streamfe_server.logs import log
 from streamfe_server.service import Service
 from streamfe_server.settings import Settings
 from streamfe_server.source import Publisher, Source
+from streamfe_server.transports import protocols
 
 _PING_S = 20.0
 _CLOSING_S = 2
@@ -89,54 +87,24 @@ class Worker(uvicorn.Server):
 
     def _compile(self) -> None:
         try:
-            with suppress(ModuleNotFoundError):
-                from streamfe.warmup import compile_all
-
-                compile_all()
+            compile_all()
         except Exception as error:
             self._failure, self._stop_by = error, time.monotonic()
         else:
+            # A full collection would walk all of numba's objects while every stream waits.
+            gc.collect()
+            gc.freeze()
             self._service.compiled.set()
             log("ready")
 
 
 def _configure(service: Service) -> uvicorn.Config:
     settings = service.settings
-
-    class DropsStalled(asyncio.Protocol):
-        """Closing waits for the client to read what is left, so one that never does is cut off."""
-
-        transport: asyncio.Transport
-        _deadline: asyncio.TimerHandle | None = None
-
-        def pause_writing(self) -> None:
-            super().pause_writing()
-            loop = asyncio.get_running_loop()
-            self._deadline = loop.call_later(settings.stall_seconds, self._drop)
-
-        def resume_writing(self) -> None:
-            self._call_off()
-            super().resume_writing()
-
-        def connection_lost(self, exc: Exception | None) -> None:
-            self._call_off()
-            super().connection_lost(exc)
-
-        def _call_off(self) -> None:
-            if self._deadline:
-                self._deadline.cancel()
-
-        def _drop(self) -> None:
-            metrics.ERRORS.labels("slow_client").inc()
-            with suppress(TypeError):
-                peer = "{}:{}".format(*self.transport.get_extra_info("peername"))
-                log("dropped", logging.WARNING, code="slow_client", client=peer)
-            self.transport.abort()
-
+    http, websocket = protocols(settings.stall_seconds)
     return uvicorn.Config(
         create_app(service),
-        http=type("Http", (DropsStalled, HttpToolsProtocol), {}),
-        ws=type("WebSocket", (DropsStalled, WebSocketsSansIOProtocol), {}),
+        http=http,
+        ws=websocket,
         lifespan="off",
         workers=1,
         log_config=None,

@@ -103,8 +103,8 @@ def stream(
 
 
 def _as_query(options: dict[str, str]) -> str:
-    if "token" in options:
-        raise OptionError("a token goes in --token or STREAMFE_TOKEN")
+    for flag in options.keys() & {"token", "preset", "name", "sample_rate", "encoding", "channels"}:
+        raise OptionError(f"{flag} is no option of a preset: use --{flag.replace('_', '-')}")
     return urlencode(options, errors="replace")
 
 

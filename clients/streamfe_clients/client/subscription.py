@@ -38,6 +38,7 @@ class Subscription:
         # After a restart, the subscriber may be back before the publisher is.
         self._outage = Outage(retry_seconds, also_passing=("no_such_stream",))
         self._next_frame: int | None = None
+        self._closed = False
         self._items = self._follow()
 
     async def __aenter__(self) -> Self:
@@ -46,6 +47,7 @@ class Subscription:
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        self._closed = True
         self._link.abandon()  # a polite close would first have to read what is on its way
 
     def __aiter__(self) -> Self:
@@ -60,6 +62,8 @@ class Subscription:
             try:
                 item = await self._link.receive()
             except ServiceError as error:
+                if self._closed:
+                    return
                 if time.monotonic() - opened > _PROVEN_S:
                     self._outage.end()
                 if self._outage.passes(error):
