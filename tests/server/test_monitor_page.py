@@ -86,8 +86,8 @@ def wait_for_tone(page, hz):
     wait_until(lambda: loudest_hz(page) == pytest.approx(hz, rel=0.08))
 
 
-def wav(samples, rate):
-    soundfile.write(file := io.BytesIO(), samples, rate, format="WAV")
+def encode(samples, rate, container="WAV"):
+    soundfile.write(file := io.BytesIO(), samples, rate, format=container)
     return file.getvalue()
 
 
@@ -151,7 +151,7 @@ def test_the_chosen_environment_follows_the_sample(page):
     page.check("#telephone")
     page.select_option("#noise", "hiss")
     expect(page.locator("#chosen")).to_contain_text("telephone")
-    expect(page.locator("#earlier")).to_contain_text("Before: ")
+    expect(page.locator("#earlier")).to_contain_text("Earlier: ")
     expect(page.locator("#ranking [aria-current=true]")).to_contain_text("telephone")
     distortions = [float(text) for text in page.locator("#ranking data").all_inner_texts()]
     assert distortions == sorted(distortions)
@@ -185,14 +185,17 @@ def test_a_file_can_be_dropped_or_chosen(page):
             dataTransfer.items.add(new File([bytes], name));
             document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
         }""",
-        [MARKUP, base64.b64encode(wav(right_only, 44100)).decode()],
+        [MARKUP, base64.b64encode(encode(right_only, 44100)).decode()],
     )
     wait_for_tone(page, 1000)
     expect(page.locator("#about")).to_contain_text(MARKUP)
 
     page.set_input_files("#file", {"name": "a.wav", "mimeType": "audio/wav", "buffer": b"words"})
     expect(page.locator("#advice")).to_contain_text("finds no audio")
-    chosen = {"name": "b.wav", "mimeType": "audio/wav", "buffer": wav(tone(3000, 1, 8000), 8000)}
+    long = encode(np.zeros(31 * 60 * 8000, np.int16), 8000, "FLAC")
+    page.set_input_files("#file", {"name": "a.flac", "mimeType": "audio/flac", "buffer": long})
+    expect(page.locator("#advice")).to_contain_text("up to 400 MB and 30 minutes")
+    chosen = {"name": "b.wav", "mimeType": "audio/wav", "buffer": encode(tone(3000, 1, 8000), 8000)}
     page.set_input_files("#file", chosen)
     wait_for_tone(page, 3000)
 

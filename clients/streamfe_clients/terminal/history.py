@@ -166,4 +166,4 @@ def _decode(text: str, rows: int) -> Decibels:
 
 
 def _power(decibels: Decibels) -> Decibels:
-    return 10 ** (decibels / 10)
+    return np.power(10.0, decibels / 10)

@@ -20,7 +20,9 @@ _MEDIA_TYPES = {
 _FILES = {path.name: path for path in [*_STATIC.iterdir(), SAMPLE] if path.suffix in _MEDIA_TYPES}
 _HEADERS = {
     "Cache-Control": "no-cache",
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "Content-Security-Policy": (
+        "default-src 'self'; media-src blob:; base-uri 'none'; frame-ancestors 'none'"
+    ),
     "X-Content-Type-Options": "nosniff",
 }
 

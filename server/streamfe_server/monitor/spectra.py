@@ -53,7 +53,8 @@ class Spectra:
         if config.energy and config.feature != "fbank":  # c0 is then the log of the total power
             total = np.logaddexp.reduce(spectrum / _DB, axis=1, keepdims=True)
             spectrum += _DB * (static[:, :1] - total)
-        return spectrum - self._full_scale_db
+        spectrum -= self._full_scale_db
+        return spectrum
 
 
 @lru_cache(maxsize=64)

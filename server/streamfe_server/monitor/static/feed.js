@@ -3,7 +3,7 @@
 import { History } from "./history.js";
 import { FRAME_RATE, LOST } from "./protocol.js";
 
-const MEASURED_MS = 4200; // a little over the longest time between two batches of frames
+const MEASURED_MS = 5000; // a little over the longest time between two batches of frames
 const CAUSES = { audio_lost: "lost at the source", slow_subscriber: "this page fell behind", interrupted: "connection lost" };
 
 export class Feed {

@@ -4,7 +4,7 @@ import { FRAME_RATE, MUTED, SPEECH } from "./protocol.js";
 
 export const CAPACITY = 30 * FRAME_RATE;
 const MEMORY_FRAMES = 10 * FRAME_RATE; // of the running statistics
-const CHOICES_KEPT = 4;
+const CHOICES_KEPT = 3;
 
 export class History {
   count = 0;

@@ -20,6 +20,7 @@ const OFFLINE = advice("bad", "The server cannot be reached.", "Trying again eve
 
 let sources = { feed: new Feed(), link: { state: "connecting" } }; // until the server has answered
 let frozen = null; // the history as it was when paused
+let frozenFeed = null; // choosing another source ends the pause
 let drawn = { time: 0 };
 let shownStream = null;
 let verdict = null;
@@ -40,6 +41,7 @@ function redraw() {
 
 function report() {
   const { feed, link, input } = sources;
+  if (frozen && feed !== frozenFeed) freeze(false);
   const state = link?.state ?? "idle";
   const paused = frozen && state === "live";
   $("status").dataset.state = paused ? "paused" : state;
@@ -60,8 +62,9 @@ function report() {
   showHealth(feed.health);
   setText($("about"), [
     input?.description ?? (feed.stream ? `Published at ${feed.stream.sample_rate / 1000} kHz.` : ""),
+    feed.stream?.config.cmn_variance ? "Its variance is normalised, so the second spectrum is not in true decibels." : "",
     link?.holdsFrames ? `This setting needs whole utterances, so frames come every ${UTTERANCE_S} s.` : "",
-  ].join(" ").trim());
+  ].filter(Boolean).join(" "));
 }
 
 /** Anything wrong on the way here comes before what is wrong with the audio. */
@@ -81,9 +84,14 @@ function linkAdvice() {
 
 function togglePause() {
   report();
-  frozen = frozen ? null : sources.feed.history.copy();
-  setText($("pause"), frozen ? "Resume" : "Pause");
+  freeze(!frozen);
   report();
+}
+
+function freeze(wanted) {
+  frozenFeed = sources.feed;
+  frozen = wanted ? frozenFeed.history.copy() : null;
+  setText($("pause"), wanted ? "Resume" : "Pause");
 }
 
 function download() {
@@ -101,6 +109,7 @@ function onKey(event) {
   ) }[event.key.toLowerCase()];
   if (!target) return;
   event.preventDefault();
+  if (target.type === "radio") target.focus();
   target.click();
 }
 

@@ -27,7 +27,7 @@ export function showEnvironments({ choices, distortions, count, frameRate }, com
   setText($("chosen"), chosen?.name ?? (count ? "none" : "–"));
   const story = chosen && [
     `For ${duration(chosen.frames / frameRate)}.`,
-    ...(earlier.length ? [`Before: ${earlier.map(({ name, frames }) => `${name} (${duration(frames / frameRate)})`).join(", ")}.`] : []),
+    ...(earlier.length ? [`Earlier: ${earlier.map(({ name, frames }) => `${name} (${duration(frames / frameRate)})`).join(", ")}.`] : []),
   ];
   const without = compensation === "none" ? "Compensation is off." : `Compensation “${compensation}” chooses no environment.`;
   setText($("earlier"), story?.join(" ") ?? (count ? without : ""));

@@ -4,14 +4,18 @@ import { clamp } from "./dom.js";
 
 export const SAMPLE_RATE = 16000;
 const BLOCK = SAMPLE_RATE / 50;
-const MAX_FILE_MB = 100;
+const MAX_FILE_MB = 400;
+const MAX_FILE_MINUTES = 30; // a browser decodes a file whole
 const MAX_LAG_S = 3; // a hidden tab's timers run once a second; a sleeping computer's not at all
+
+export async function checkSize(blob) {
+  if (blob.size > MAX_FILE_MB * 1e6 || (await statedSeconds(blob)) > 60 * MAX_FILE_MINUTES) {
+    throw new Error(`The page takes up to ${MAX_FILE_MB} MB and ${MAX_FILE_MINUTES} minutes. Publish more with “streamfe stream --realtime --name”.`);
+  }
+}
 
 /** Mono samples from any file that the browser can decode. */
 export async function decode(blob) {
-  if (blob.size > MAX_FILE_MB * 1e6) {
-    throw new Error(`The page takes files of up to ${MAX_FILE_MB} MB. Send larger ones with “streamfe stream”.`);
-  }
   const decoder = new OfflineAudioContext(1, 1, SAMPLE_RATE);
   const audio = await blob.arrayBuffer().then((bytes) => decoder.decodeAudioData(bytes)).catch(() => null);
   if (!audio?.length) throw new Error("This browser finds no audio in it. WAV, FLAC, MP3 and Ogg files work.");
@@ -21,6 +25,21 @@ export async function decode(blob) {
     for (let i = 0; i < mono.length; i++) mono[i] += samples[i] / audio.numberOfChannels;
   }
   return mono;
+}
+
+/** The length in the file's header, or 0 if that is not soon to be had. */
+function statedSeconds(blob) {
+  const url = URL.createObjectURL(blob);
+  const audio = Object.assign(new Audio(), { preload: "metadata", src: url });
+  return new Promise((resolve) => {
+    audio.onloadedmetadata = () => resolve(Number.isFinite(audio.duration) ? audio.duration : 0);
+    audio.onerror = () => resolve(0);
+    setTimeout(resolve, 5000, 0);
+  }).finally(() => {
+    audio.removeAttribute("src");
+    audio.load();
+    URL.revokeObjectURL(url);
+  });
 }
 
 export class Player {
@@ -35,6 +54,10 @@ export class Player {
   constructor(samples, description, effect = () => {}) {
     Object.assign(this, { samples, description, effect });
     this.timer = setInterval(() => this.#catchUp(), (1000 * BLOCK) / SAMPLE_RATE);
+  }
+
+  rewind() {
+    this.#position = 0;
   }
 
   listen(wanted) {

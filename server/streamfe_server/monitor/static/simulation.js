@@ -3,17 +3,19 @@
 import { SAMPLE_RATE } from "./player.js";
 
 const TELEPHONE_BAND_HZ = [300, 3400];
-const TELEPHONE_ORDER = 8;
-const ROOM_TONE_SNR_DB = 50; // a synthesiser's pauses are more silent than any room
+const TELEPHONE_ORDER = 4;
+const LINE_SNR_DB = 35; // a telephone line has a faint hiss of its own
 const white = () => Math.random() + Math.random() - 1;
 
 /** Each makes a function that gives the noise's next sample, at any level. */
 export const NOISES = {
   hiss: () => white,
-  rumble() {
-    const filter = cascade([...butterworth("high", 100, 2), ...butterworth("low", 400, 2)]);
-    return () => filter(white()) + 0.01 * white();
+  fan() {
+    // Equal power from poles two octaves apart falls by 3 dB an octave.
+    const layers = [25, 100, 400, 1600, 6400].map(lowNoise);
+    return () => layers.reduce((sum, layer) => sum + layer(), 0);
   },
+  rumble: () => lowNoise(50),
   babble(speech) {
     // Six more talkers: the same voice from other places, at other speeds, backwards.
     const talkers = [0.72, 0.81, 0.9, 0.97, 1.06, 1.15].map((speed) => ({ speed, at: Math.random() * speech.length }));
@@ -27,12 +29,20 @@ export const NOISES = {
 
 /** A function that degrades consecutive blocks of `speech` in place. */
 export function simulate(speech, { noise, snrDb, telephone }) {
-  const next = (NOISES[noise] ?? NOISES.hiss)(speech);
-  const level = rms(speech) * 10 ** (-(noise in NOISES ? snrDb : ROOM_TONE_SNR_DB) / 20);
+  const [raw, highPass] = [(NOISES[noise] ?? NOISES.hiss)(speech), cascade(butterworth("high", 100, 4))];
+  const next = () => highPass(raw());
+  const level = rms(speech) * 10 ** (-(noise in NOISES ? snrDb : telephone ? LINE_SNR_DB : Infinity) / 20);
   const gain = level / rms(new Float32Array(2 * SAMPLE_RATE).map(next));
   const [low, high] = TELEPHONE_BAND_HZ;
   const line = cascade(telephone ? [...butterworth("high", low, TELEPHONE_ORDER), ...butterworth("low", high, TELEPHONE_ORDER)] : []);
   return (block) => block.set(block.map((sample) => line(sample + gain * next())));
+}
+
+/** Noise that falls by 6 dB an octave above `hz`, with the same power whatever `hz` is. */
+function lowNoise(hz) {
+  const pole = Math.exp((-2 * Math.PI * hz) / SAMPLE_RATE);
+  let last = 0;
+  return () => (last = pole * last + Math.sqrt(1 - pole * pole) * white());
 }
 
 function rms(samples) {

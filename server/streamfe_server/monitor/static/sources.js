@@ -7,7 +7,7 @@ import { Feed } from "./feed.js";
 import { Subscription, Upload } from "./link.js";
 import { Microphone } from "./microphone.js";
 import { Options } from "./options.js";
-import { decode, Player } from "./player.js";
+import { checkSize, decode, Player } from "./player.js";
 import { NOISES, simulate } from "./simulation.js";
 
 const POLL_MS = 2000;
@@ -119,7 +119,11 @@ export class Sources {
         throw error;
       });
     }
-    if (kind === "file") return new Player(await decode(this.#file), `${this.#file.name}, in a loop.`);
+    if (kind === "file") {
+      const file = this.#file;
+      await checkSize(file);
+      return new Player(await decode(file), `${file.name}, in a loop.`);
+    }
     const response = await fetch("monitor/sample.flac");
     return new Player(await decode(await response.blob()), "A synthesised voice. Noise and telephone are simulated.");
   }
@@ -127,6 +131,7 @@ export class Sources {
   #upload() {
     if (!this.input) return;
     this.link?.close();
+    if (this.kind === "sample") this.input.rewind(); // each front end hears the same opening
     this.link = new Upload(this.input.sampleRate, this.#options.query, this.feed);
   }
 
