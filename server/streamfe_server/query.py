@@ -6,7 +6,8 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from streamfe import FrontEnd, data
+from streamfe import FrontEnd
+from streamfe.data import bundled_models
 from streamfe.errors import ModelError, OptionError
 from streamfe.presets import resolve
 from streamfe.protocol import ServiceError
@@ -81,18 +82,18 @@ class Catalogue:
 
     def __init__(self, settings: Settings) -> None:
         self._max_held_frames = settings.max_held_frames
-        bundled = {path.stem: path.stem for path in sorted(data.FOLDER.glob("*.sfm"))}
+        bundled = {name: name for name in bundled_models()}
         self.models = bundled | {name: str(path) for name, path in settings.model_paths.items()}
         self._names = {path: name for name, path in self.models.items()}
 
     def build(self, query: FrontEndQuery, sample_rate: int, *, trace: bool = False) -> FrontEnd:
         """May read a model or compile, so it belongs on a thread."""
         options: dict[str, Any] = dict(query.model_extra or {})
-        if "model" in options and options["model"] not in self.models:
-            raise ModelError(f"this server's models are: {', '.join(self.models)}")
+        if "model" in options:
+            if options["model"] not in self.models:
+                raise ModelError(f"this server's models are: {', '.join(self.models)}")
+            options["model"] = self.models[options["model"]]
         config = resolve(query.preset, options)
-        if config.model in self.models:
-            config = resolve(config, {"model": self.models[config.model]})
         holds = config.cmn == "utterance" or config.compensation == "mfcdcn"
         if holds and config.max_held_frames > self._max_held_frames:
             raise OptionError(

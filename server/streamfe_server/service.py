@@ -11,12 +11,13 @@ from prometheus_client import Gauge
 from starlette.requests import HTTPConnection
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
+from streamfe import FrontEnd
 from streamfe.errors import MissingExtraError, StreamfeError
 from streamfe.protocol import ERRORS, ServiceError, encode_text
 from streamfe_server import metrics
 from streamfe_server.hub import Hub, LocalHub
 from streamfe_server.logs import log
-from streamfe_server.query import Catalogue
+from streamfe_server.query import Catalogue, FrontEndQuery
 from streamfe_server.settings import Settings
 
 # Starlette raises the second for a socket that uvicorn has closed by itself.
@@ -61,6 +62,7 @@ class Service:
         self.compiled = threading.Event()
         self.draining = False
         self._hub = make_hub(settings)
+        self._building = asyncio.Lock()
         self._sockets: set[WebSocket] = set()
         self._warnings: list[asyncio.Task[None]] = []
 
@@ -76,6 +78,11 @@ class Service:
     def busy(self) -> bool:
         """Whether stopping now would cut work short. Subscribers have none of their own."""
         return bool(self.streams.taken or self.uploads.taken)
+
+    async def build(self, query: FrontEndQuery, sample_rate: int, trace: bool = False) -> FrontEnd:
+        """On one thread at a time, so that a rush of newcomers cannot crowd out the loop."""
+        async with self._building:
+            return await asyncio.to_thread(self.catalogue.build, query, sample_rate, trace=trace)
 
     async def run(self) -> None:
         """The background work, until cancelled."""

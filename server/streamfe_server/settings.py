@@ -16,6 +16,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from streamfe.data import bundled_models
 from streamfe.errors import OptionError
 
 _MIB = 2**20
@@ -71,8 +72,12 @@ class Settings(BaseSettings):
     @property
     def model_paths(self) -> dict[str, Path]:
         """The operator's models by the names that clients use: NAME=PATH, or a file's stem."""
-        pairs = (entry.split("=", 1) for entry in self.model)
-        return {p[0] if len(p) > 1 else Path(p[0]).stem: Path(p[-1]).absolute() for p in pairs}
+        paths = {}
+        for entry in self.model:
+            name, equals, path = entry.partition("=")
+            file = Path(path if equals else entry).expanduser().absolute()
+            paths[name if equals else file.stem] = file
+        return paths
 
     @field_validator("token")
     @classmethod
@@ -105,8 +110,10 @@ class Settings(BaseSettings):
             )
         if self.tls_key and not self.tls_cert:
             raise ValueError("--tls-key needs --tls-cert")
-        if len(self.model_paths) < len(self.model):
-            raise ValueError("two models have the same name: give each as --model NAME=PATH")
+        if len(self.model_paths.keys() - bundled_models().keys()) < len(self.model):
+            raise ValueError(
+                "a model has the name of another, or of a bundled one: use --model NAME=PATH"
+            )
         return self
 
 

@@ -55,9 +55,7 @@ async def _stream(websocket: WebSocket, service: Service) -> None:
     with service.streams.take():
         query = StreamQuery.parse(websocket.query_params.multi_items())
         decoder = PcmDecoder(query.encoding, query.channels)
-        front_end = await asyncio.to_thread(
-            service.catalogue.build, query, query.sample_rate, trace=query.trace or bool(query.name)
-        )
+        front_end = await service.build(query, query.sample_rate, query.trace or bool(query.name))
         await _Stream(websocket, service, query, Session(front_end, decoder, query.dtype)).run()
 
 

@@ -35,7 +35,7 @@ async def extract(request: Request, service: Service) -> StreamingResponse:
         body = stack.enter_context(await _receive(request, service.settings))
         audio = await asyncio.to_thread(stack.enter_context, open_audio(body, query.channel))
         _check_duration(audio.length or 0, audio, service.settings)
-        front_end = await asyncio.to_thread(service.catalogue.build, query, audio.sample_rate)
+        front_end = await service.build(query, audio.sample_rate)
         result, rows = bytearray(), 0
         limit = _RESULT_TO_UPLOAD * service.settings.max_upload_bytes
         async for features in _features(audio, front_end, service):

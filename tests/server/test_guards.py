@@ -14,6 +14,7 @@ import pytest
 import soundfile
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
+from streamfe.data import bundled_models
 from streamfe.errors import OptionError
 from streamfe.protocol import ServiceError
 from streamfe_clients.client import BlockingStream
@@ -27,6 +28,7 @@ TOKEN = "s3cret+/=token"
 @pytest.fixture(scope="module")
 def guarded():
     flags = ["--allow-origin", "https://app.example.com", "--allow-host", "speech.example.com"]
+    flags += ["--model", f"ours={bundled_models()['default']}"]
     with serve(*flags, env={"STREAMFE_TOKEN": f"old-token, {TOKEN}"}) as running:
         yield running
 
@@ -82,6 +84,16 @@ def test_any_token_opens_by_header_or_by_subprotocol_and_none_is_logged(guarded)
     with wire(guarded, token="old-token") as client:
         assert client.refusal()[0] == "unauthorized"
     assert not any(secret in guarded.logs() for secret in ("s3cret", "old-token", encoded))
+
+
+def test_a_model_is_known_by_its_name_and_its_path_stays_private(guarded):
+    path, options = bundled_models()["default"], {"additional_headers": bearer(TOKEN)}
+    with wire(guarded, model="ours", socket_options=options) as client:
+        assert client.ready["config"]["model"] == "ours"
+        assert str(path.parent) not in str(client.ready)
+    with wire(guarded, model=path, socket_options=options) as client:
+        code, message, _ = client.refusal()
+    assert (code, "ours" in message) == ("bad_model", True)
 
 
 def test_the_api_needs_the_token_and_probes_do_not(guarded):

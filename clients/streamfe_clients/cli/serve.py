@@ -29,15 +29,21 @@ def serve(
     settings: Settings = None,
     name: Annotated[str, typer.Option(help="The name of the microphone's stream.")] = "mic",
     state: Annotated[Path | None, _flag("Keep the microphone's adaptation in this file.")] = None,
-    token: Annotated[_Names, _flag("Require this bearer token.", panel=_ACCESS)] = None,
+    token: Annotated[
+        _Names, _flag("Require this bearer token.", panel=_ACCESS, metavar="TOKEN")
+    ] = None,
     no_auth: Annotated[
         bool,
         typer.Option(
             "--no-auth", help="Go beyond loopback with no token.", rich_help_panel=_ACCESS
         ),
     ] = False,
-    allow_origin: Annotated[_Names, _flag("Admit this site's pages.", panel=_ACCESS)] = None,
-    allow_host: Annotated[_Names, _flag("Answer to this host name.", panel=_ACCESS)] = None,
+    allow_origin: Annotated[
+        _Names, _flag("Admit this site's pages.", panel=_ACCESS, metavar="URL")
+    ] = None,
+    allow_host: Annotated[
+        _Names, _flag("Answer to this host name.", panel=_ACCESS, metavar="NAME")
+    ] = None,
     tls_cert: Annotated[Path | None, _flag("A PEM certificate chain.", panel=_ACCESS)] = None,
     tls_key: Annotated[Path | None, _flag("Its private key.", panel=_ACCESS)] = None,
     max_streams: Annotated[int | None, _flag("Streams at once.", 500, _LIMITS)] = None,

@@ -90,7 +90,7 @@ class Stream:
         self._partial = b""
         self._inbox: deque[Item] = deque()
         self._unread = 0
-        self._ending = False
+        self._ending = self._done = False
         self._changed = asyncio.Event()
         self._runner: asyncio.Task[None] | None = None
         self._failure: BaseException | None = None
@@ -256,12 +256,12 @@ class Stream:
         mover = asyncio.create_task(self._move(draining))
         try:
             await asyncio.wait([receiver, mover], return_when=asyncio.FIRST_COMPLETED)
-            if not receiver.done():
+            if mover.done() and not self._done:
                 return mover.result()
+            if mover.done():
+                await mover.result().close()
             if (error := receiver.result()) is None:
                 return None
-            if mover.done():
-                return mover.result()
             mover.cancel()
             if error.code == "name_in_use" and draining.is_set():  # taken by our own next link
                 error = ServiceError("draining", "the server is shutting down")
@@ -307,6 +307,7 @@ class Stream:
                 elif item.type == "draining":
                     draining.set()
                 elif item.type == "done":
+                    self._done = True
                     return None
         except ServiceError as error:
             if time.monotonic() - opened > _PROVEN_S:

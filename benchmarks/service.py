@@ -1,0 +1,297 @@
+"""What a stream costs the server, and how it holds up under load. Linux only; all on loopback.
+
+    python -m benchmarks.service cost       CPU per message, against an app that only echoes
+    python -m benchmarks.service live       200 real-time streams, alone and beside bulk work
+    python -m benchmarks.service soak       memory while connections come and go
+
+The server is pinned to one core, and the load comes from the others.
+"""
+
+import argparse
+import asyncio
+import io
+import os
+import statistics
+import struct
+import subprocess
+import sys
+import time
+from collections import deque
+from contextlib import contextmanager, nullcontext, suppress
+
+import numpy as np
+import psutil
+import soundfile
+import uvloop
+from fastapi import FastAPI, WebSocket, WebSocketDisconnect
+
+from streamfe.data import SAMPLE
+from tests.rigs.cluster import Daemon, redis_server
+from tests.rigs.server import free_port, serve
+
+MESSAGE_S = 0.02
+SPEECH = soundfile.read(SAMPLE, dtype="int16")[0]
+STREAM = "/v1/stream?sample_rate=16000"
+CORES = sorted(os.sched_getaffinity(0))
+
+echo = FastAPI()
+
+
+@echo.websocket("/v1/stream")
+async def echo_stream(websocket: WebSocket):
+    await websocket.accept()
+    await websocket.send_text("ready")
+    with suppress(WebSocketDisconnect):
+        while True:
+            await websocket.send_bytes(await websocket.receive_bytes())
+
+
+def masked(opcode, payload):
+    """A client's WebSocket frame (RFC 6455, section 5.2) with a mask of zeros."""
+    size = len(payload)
+    length = bytes([0x80 | size]) if size < 126 else struct.pack("!BH", 0x80 | 126, size)
+    return bytes([0x80 | opcode]) + length + bytes(4) + payload
+
+
+MESSAGES = [masked(2, SPEECH[i : i + 320].tobytes()) for i in range(0, len(SPEECH) - 319, 320)]
+
+
+class Client(asyncio.Protocol):
+    """Just enough WebSocket, because a library's client would cost more than the server does."""
+
+    def __init__(self, path):
+        self.path, self.ready = path, asyncio.Event()
+        self.buffer, self.sent, self.rows, self.in_order = b"", 0, 0, True
+        self.due, self.latencies = deque(), []
+        self.upgraded = False
+
+    def connection_made(self, transport):
+        self.transport = transport
+        transport.write(
+            f"GET {self.path} HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\n"
+            "Connection: Upgrade\r\nSec-WebSocket-Version: 13\r\n"
+            f"Sec-WebSocket-Key: {'A' * 22}==\r\n\r\n".encode()
+        )
+
+    def speak(self, offset=0):
+        self.transport.write(MESSAGES[(self.sent + offset) % len(MESSAGES)])
+        self.sent += 1
+        if self.sent > 1:  # the first 20 ms do not fill a frame
+            self.due.append(time.perf_counter())
+
+    def data_received(self, data):
+        data = self.buffer + data
+        if not self.upgraded:
+            self.upgraded, data = True, data.partition(b"\r\n\r\n")[2]
+        at = 0
+        while len(data) >= at + 4:
+            opcode, size, start = data[at] & 15, data[at + 1], at + 2
+            if size == 126:
+                size, start = int.from_bytes(data[at + 2 : at + 4]), at + 4
+            if len(data) < start + size:
+                break
+            at = start + size
+            if opcode == 2:
+                self.frames(*struct.unpack_from("<IQ", data, start + 4))
+            elif opcode == 1:
+                self.ready.set()
+            elif opcode == 9:
+                self.transport.write(masked(10, data[start:at]))
+        self.buffer = data[at:]
+
+    def frames(self, rows, first):
+        self.in_order &= first == self.rows
+        self.rows += rows
+        if self.due:
+            self.latencies.append(time.perf_counter() - self.due.popleft())
+
+    @property
+    def whole(self):
+        """Every frame of 410 samples at a hop of 160 has come, once and in order."""
+        return self.in_order and self.rows == (320 * self.sent - 410) // 160 + 1
+
+
+async def connect(port, path=STREAM):
+    loop = asyncio.get_running_loop()
+    _, client = await loop.create_connection(lambda: Client(path), "127.0.0.1", port)
+    await asyncio.wait_for(client.ready.wait(), 60)
+    return client
+
+
+async def talk(clients, seconds):
+    """Every client sends 20 ms each 20 ms, their moments spread evenly. Returns how many."""
+    began, total, done = time.perf_counter(), round(seconds / MESSAGE_S) * len(clients), 0
+    while done < total:
+        due = min(total, int((time.perf_counter() - began) / MESSAGE_S * len(clients)) + 1)
+        for turn in range(done, due):
+            clients[turn % len(clients)].speak(offset=37 * (turn % len(clients)))
+        done = due
+        await asyncio.sleep(0.001)
+    deadline = time.perf_counter() + 60
+    while any(client.due for client in clients) and time.perf_counter() < deadline:
+        await asyncio.sleep(0.01)
+    return total
+
+
+def pinned(pid):
+    process = psutil.Process(pid)
+    for thread in process.threads():
+        os.sched_setaffinity(thread.id, CORES[-1:])
+    return process
+
+
+def cpu_seconds(process):
+    return time.clock_gettime((~process.pid << 3) | 2)  # its CPU clock, finer than /proc's ticks
+
+
+def megabytes(process):
+    return process.memory_info().rss / 1e6
+
+
+@contextmanager
+def echo_server():
+    port = free_port()
+    command = [sys.executable, "-m", "uvicorn", "benchmarks.service:echo", "--port", port]
+    with Daemon([*command, "--log-level=warning", "--ws-per-message-deflate=0"], port) as daemon:
+        yield daemon
+
+
+async def cost(options):
+    with (
+        echo_server() as peer,
+        serve() as server,
+        redis_server() as redis,
+        serve("--redis", redis.url) as replica,
+    ):
+        cases = {
+            "echo only": (peer, ""),
+            "robust": (server, ""),
+            "robust, published": (server, "&name={}"),
+            "robust, published through Redis": (replica, "&name={}"),
+        }
+        groups = {
+            name: [await connect(target.port, STREAM + query.format(i)) for i in range(100)]
+            for name, (target, query) in cases.items()
+        }
+        costs, redis_costs, store = {name: [] for name in cases}, [], pinned(redis.process.pid)
+        for _ in range(9):  # in turns, so that all meet the same machine
+            before_redis = cpu_seconds(store)
+            for name, (target, _) in cases.items():
+                process = pinned(target.process.pid)
+                before = cpu_seconds(process)
+                messages = await talk(groups[name], 1)
+                costs[name].append((cpu_seconds(process) - before) / messages)
+            redis_costs.append((cpu_seconds(store) - before_redis) / messages)
+    print("server CPU per 20 ms message, with 100 real-time streams (median of 9 rounds)")
+    for name, rounds in costs.items():
+        share = statistics.median(e / r for e, r in zip(costs["echo only"], rounds, strict=True))
+        print(f"  {name:32} {1e6 * statistics.median(rounds):4.0f} µs  {share:4.0%} of echo's rate")
+    print(f"  {'Redis itself':32} {1e6 * statistics.median(redis_costs):4.0f} µs")
+
+
+@contextmanager
+def bulk(server, kind):
+    """Another process that keeps the server as busy as it may."""
+    command = [sys.executable, "-m", "benchmarks.service", "bulk", "--url", server.url, "--kind"]
+    with subprocess.Popen([*command, kind], stdout=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            yield
+        finally:
+            process.terminate()
+
+
+async def flood(options):
+    import httpx
+
+    from streamfe_clients.client import Stream
+
+    audio, file = np.tile(SPEECH, 25), io.BytesIO()
+    soundfile.write(file, audio, 16000, format="FLAC")
+    print("started", flush=True)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(options.seconds or 600):
+            while options.kind == "upload":
+                async with httpx.AsyncClient(trust_env=False, timeout=None) as http:
+                    answer = await http.post(f"{options.url}/v1/extract", content=file.getvalue())
+                    answer.raise_for_status()
+            while True:
+                async with Stream(options.url, 16000, preset=options.kind) as stream:
+                    async for _ in stream.process([audio]):
+                        pass
+
+
+async def live(options):
+    seconds = options.seconds or 20
+    with serve() as server:
+        process = pinned(server.process.pid)
+        empty = megabytes(process)
+        clients = [await connect(server.port) for _ in range(options.streams)]
+        await talk(clients, 2)
+        each = (megabytes(process) - empty) / len(clients)
+        print(f"{len(clients)} real-time streams of robust on one core, {seconds:g} s a row")
+        print(f"  memory: {empty:.0f} MB, and {each:.2f} MB a stream")
+        for kind in (None, "upload", "robust", "qss-mfcc"):
+            for client in clients:
+                client.latencies.clear()
+            with bulk(server, kind) if kind else nullcontext():
+                cpu, began = cpu_seconds(process), time.perf_counter()
+                frames = server.metric("streamfe_frames_total")
+                messages = await talk(clients, seconds)
+                took = time.perf_counter() - began
+                load = (cpu_seconds(process) - cpu) / took
+                extra = server.metric("streamfe_frames_total") - frames - 2 * messages
+            p50, p99 = np.percentile(np.concatenate([c.latencies for c in clients]), [50, 99])
+            beside = {None: "alone", "upload": "beside uploads"}.get(kind, f"beside bulk {kind}")
+            print(
+                f"  {beside:22} p50 {1e3 * p50:5.1f} ms  p99 {1e3 * p99:5.1f} ms  CPU {load:4.0%}  "
+                f"streams that lost a frame: {sum(not client.whole for client in clients)}"
+                + (f"  bulk at {extra / 100 / took:.0f}× real time" if kind else "")
+            )
+
+
+async def soak(options):
+    seconds, visits = options.seconds or 600, 0
+    presets = ["robust", "robust&cmn=sliding", "sphinx", "kaldi-fbank", "pncc"]
+
+    async def visitor(port, deadline):
+        nonlocal visits
+        while time.perf_counter() < deadline:
+            number = visits = visits + 1
+            path = f"{STREAM}&preset={presets[number % len(presets)]}"
+            key = "&key=" + "k" * 16 if number % 4 == 0 else ""
+            clients = [await connect(port, f"{path}&name={number}{key}" if number % 2 else path)]
+            if number % 2:
+                clients.append(await connect(port, f"/v1/streams/{number}?trace={number % 3 // 2}"))
+            for _ in range(25 + number % 100):
+                clients[0].speak(offset=number)
+                await asyncio.sleep(MESSAGE_S)
+            ending = [b'{"type":"end"}', b'{"type":"snapshot"}', b"nonsense"][number % 3]
+            clients[0].transport.write(masked(1, ending))
+            await asyncio.sleep(MESSAGE_S)
+            for client in clients:
+                client.transport.abort()
+
+    with serve() as server:
+        process, deadline = pinned(server.process.pid), time.perf_counter() + seconds
+        visitors = asyncio.gather(*(visitor(server.port, deadline) for _ in range(20)))
+        for tenth in range(1, 11):
+            await asyncio.sleep(seconds / 10)
+            print(f"{tenth * seconds / 10:5.0f} s {visits:6} streams {megabytes(process):7.1f} MB")
+        await visitors
+        await asyncio.sleep(1)
+        left = server.metric("streamfe_streams") + server.metric("streamfe_subscribers")
+        print(f"connections left: {left:.0f}; open files: {process.num_fds()}")
+
+
+if __name__ == "__main__":
+    parts = {"cost": cost, "live": live, "soak": soak, "bulk": flood}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("part", choices=parts, nargs="?", default="cost")
+    parser.add_argument("--seconds", type=float)
+    parser.add_argument("--streams", type=int, default=200)
+    parser.add_argument("--url", help=argparse.SUPPRESS)
+    parser.add_argument("--kind", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    os.sched_setaffinity(0, CORES[:-1] or CORES)
+    uvloop.run(parts[arguments.part](arguments))

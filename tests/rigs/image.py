@@ -1,0 +1,99 @@
+"""Runs a built image as its metadata says, and checks it. `.ci/image` calls this."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from streamfe import extract
+from streamfe.audio.files import read_audio
+from streamfe.data import SAMPLE
+from streamfe_clients.client import BlockingStream, Notice
+from tests.rigs.server import COMPILE_S, Server, features_of, free_port
+
+TOKEN = "image-check"
+
+
+def buildah(*arguments):
+    return subprocess.run(
+        ["buildah", *arguments], check=True, stdout=subprocess.PIPE
+    ).stdout.strip()
+
+
+@contextmanager
+def running(container, command, **env):
+    """The server, and the id of its process, which buildah's chroot shares with this machine."""
+    flags = [f"--env={name}={value}" for name, value in env.items()]
+    with tempfile.NamedTemporaryFile() as log:
+        process = subprocess.Popen(
+            ["buildah", "run", *flags, container, "--", *command],
+            stdin=subprocess.DEVNULL,
+            stderr=log,
+        )
+        server, pid = Server(process, Path(log.name)), None
+        try:
+            pid = server.wait_until_listening()["pid"]
+            yield server, pid
+        finally:
+            if pid and process.poll() is None:
+                with suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+            server.kill()
+
+
+def check_frames(server, samples, rate):
+    with BlockingStream(server.ws_url, rate, encoding="f32le", token=TOKEN) as stream:
+        features = features_of(stream.process([samples]))
+    np.testing.assert_array_equal(features, extract(samples, rate))
+    print(f"image: {len(features)} frames equal the library's, bit for bit")
+
+
+def files_outside_tmp(root):
+    files = (path for path in root.rglob("*") if path.relative_to(root).parts[0] != "tmp")
+    return {path: path.lstat().st_mtime_ns for path in files if not path.is_dir()}
+
+
+def main(image):
+    config = json.loads(buildah("inspect", "--type=image", image))["Docker"]["config"]
+    command = config["Entrypoint"] + config["Cmd"]
+    container = buildah("from", "--pull-never", image).decode()
+    root = Path(buildah("mount", container).decode())
+    port = free_port()
+    env = {"STREAMFE_HOST": "127.0.0.1", "STREAMFE_PORT": port, "STREAMFE_TOKEN": TOKEN}
+    probe = ["buildah", "run", f"--env=STREAMFE_PORT={port}", container, "--"]
+    probe += config["Healthcheck"]["Test"][1:]
+    samples, rate = read_audio(SAMPLE)
+
+    bare = subprocess.run(["buildah", "run", container, "--", *command], capture_output=True)
+    assert b"STREAMFE_TOKEN" in bare.stderr, "the image must not start open to all"
+    assert subprocess.run(probe, capture_output=True).returncode != 0, "healthy with no server"
+    before = files_outside_tmp(root)
+
+    with running(container, command, **env) as (server, pid):
+        server.wait_for("ready", patience=COMPILE_S)
+        assert "Compiling" not in server.logs(), "the kernels were not compiled ahead"
+        assert Path(f"/proc/{pid}").stat().st_uid == 10001
+        subprocess.run(probe, check=True)
+        assert "<html" in server.get("/").text
+        check_frames(server, samples, rate)
+        with BlockingStream(server.ws_url, rate, token=TOKEN) as stream:
+            os.kill(pid, signal.SIGTERM)
+            assert next(item for item in stream if isinstance(item, Notice)).type == "draining"
+            stream.end()
+            assert list(stream)[-1].type == "done"
+        assert server.process.wait(60) == 0
+
+    # What an older processor gets: no kernel in the image fits, so they are compiled into /tmp.
+    with running(container, command, **env, NUMBA_CPU_NAME="generic") as (server, _):
+        check_frames(server, samples, rate)
+    assert files_outside_tmp(root) == before, "the server wrote outside /tmp"
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
