@@ -39,6 +39,7 @@ COUNTERS = """
 def read(page, tools, browser_tools):
     tools.send("HeapProfiler.collectGarbage")
     heap = tools.send("Runtime.getHeapUsage")
+    metrics = {m["name"]: m["value"] for m in tools.send("Performance.getMetrics")["metrics"]}
     processes = browser_tools.send("SystemInfo.getProcessInfo")["processInfo"]
     renderers = [psutil.Process(p["id"]) for p in processes if p["type"] == "renderer"]
     return {
@@ -47,6 +48,7 @@ def read(page, tools, browser_tools):
         "renderer_mb": max(process.memory_info().rss for process in renderers) / 1e6,
         "nodes": tools.send("Memory.getDOMCounters")["nodes"],
         "cpu_s": sum(process["cpuTime"] for process in processes),
+        "script_s": metrics["ScriptDuration"],
         "latency_ms": float(page.inner_text("#latency-value").replace("–", "nan")),
     }
 
@@ -61,6 +63,7 @@ def main():
         monitor_page(browser, server.url, script=COUNTERS) as page,
     ):
         sessions = page.context.new_cdp_session(page), browser.new_browser_cdp_session()
+        sessions[0].send("Performance.enable", {"timeDomain": "threadTicks"})
         page.select_option("#noise", "hiss")
         time.sleep(30)  # until the page's history is full
         readings = [read(page, *sessions)]
@@ -77,7 +80,8 @@ def main():
     print(f"frames received / frames due   {gained['frames'] / (FRAME_RATE * seconds):.4f}")
     print(f"drawings per second            {gained['drawings'] / seconds:.1f}")
     print(f"median latency                 {np.nanmedian(series['latency_ms']):.0f} ms")
-    print(f"browser CPU                    {gained['cpu_s'] / seconds:.0%} of a core")
+    print(f"CPU in the page's scripts      {gained['script_s'] / seconds:.0%} of a core")
+    print(f"CPU in the whole browser       {gained['cpu_s'] / seconds:.0%} of a core")
     for name in ("heap_mb", "renderer_mb", "nodes"):
         first, last = np.median(series[name][:5]), np.median(series[name][-5:])
         print(f"{name:<30} {first:.1f} at first, {last:.1f} at last ({last / first:.2f} ×)")

@@ -100,9 +100,8 @@ def _serve(
         if browser and desktop:
             threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
 
-    settings = load_settings(
-        host=host, port=port, token=token, workers=1, drain_seconds=0, log_level="warning"
-    )
+    quiet = {"log_level": "warning", "log_format": "text"}
+    settings = load_settings(host=host, port=port, token=token, workers=1, drain_seconds=0, **quiet)
     try:
         run(settings, source, announce)
     except ServiceError as error:

@@ -61,10 +61,14 @@ function report() {
   showEnvironments(feed.history, feed.stream?.config.compensation);
   showHealth(feed.health);
   setText($("about"), [
-    input?.description ?? (feed.stream ? `Published at ${feed.stream.sample_rate / 1000} kHz.` : ""),
+    input?.description ?? (feed.stream && describePublisher(feed.stream)),
     feed.stream?.config.cmn_variance ? "Its variance is normalised, so the second spectrum is not in true decibels." : "",
     link?.holdsFrames ? `This setting needs whole utterances, so frames come every ${UTTERANCE_S} s.` : "",
   ].filter(Boolean).join(" "));
+}
+
+function describePublisher({ device, sample_rate: rate }) {
+  return `Published at ${rate / 1000} kHz${device ? ` from the microphone “${device}”` : ""}.`;
 }
 
 /** Anything wrong on the way here comes before what is wrong with the audio. */
