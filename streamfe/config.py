@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
+from streamfe.errors import OptionError
 from streamfe.features.analysis import Analysis
 
 MAX_HELD_FRAMES = 360_000
@@ -25,16 +26,15 @@ class Config(Analysis, frozen=True):
         "none", description="Which mean is subtracted."
     )
     cmn_variance: bool = Field(False, description="Also divide by the standard deviation.")
-    cmn_frames: int = Field(
-        600, ge=10, le=6000, description="The memory of the running mean, or the sliding window."
-    )
+    cmn_frames: int = Field(1000, ge=10, le=360_000, description="The running mean's memory.")
+    cmn_window: int = Field(600, ge=10, le=6000, description="The sliding window, in frames.")
     cmn_prior: tuple[float, ...] | None = Field(
         None,
         max_length=256,
         description="The mean to start from, comma-separated; by default the model's, if any.",
     )
     cmn_prior_frames: int = Field(
-        20, ge=0, le=6000, description="How many frames that prior counts as."
+        30, ge=0, le=6000, description="How many frames that prior counts as."
     )
     compensation: Compensation = Field("none", description="How the environment is undone.")
     model: str | None = Field(
@@ -63,6 +63,18 @@ class Config(Analysis, frozen=True):
         le=MAX_HELD_FRAMES,
         description="How many frames cmn=utterance and mfcdcn hold; then the oldest leave.",
     )
+
+    def __init__(self, **options: Any) -> None:
+        try:
+            super().__init__(**options)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            reason = (
+                problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            )
+            if problem["loc"]:
+                reason = f"{problem['loc'][0]} cannot be {problem['input']!r:.80}: {reason}"
+            raise OptionError(reason) from None
 
     @property
     def dim(self) -> int:

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamfe.assembly import assemble
+from streamfe.assembly import assemble, processing_stages
 from streamfe.audio.resampler import Resampler
 from streamfe.audio.samples import not_audio, to_mono
 from streamfe.config import Config
 from streamfe.engine import snapshot
 from streamfe.engine.lanes import Floats
 from streamfe.engine.pipeline import REFUSED
-from streamfe.engine.stage import Stateful
+from streamfe.engine.stage import Stage, Stateful
+from streamfe.environment.model import model_for
 from streamfe.errors import OptionError
 from streamfe.frames import MARKS, Frames
 from streamfe.presets import resolve
@@ -43,10 +44,11 @@ class FrontEnd:
         **options: Any,
     ) -> None:
         self.config = resolve(preset, options)
-        self.sample_rate = _checked_rate(sample_rate)
-        self._model = None
+        self.sample_rate = checked_rate(sample_rate)
+        self._model = model_for(self.config)
         self.dim = self.config.dim
-        self.environments: tuple[str, ...] = ()
+        chooses = self.config.compensation in ("sdcn", "fcdcn", "mfcdcn", "imfcdcn")
+        self.environments = self._model.environments if self._model and chooses else ()
         self._trace = trace
         self._marks = MARKS + (self.config.bands if trace else 0)
         self._hop = self.config.hop_samples
@@ -99,7 +101,7 @@ class FrontEnd:
     def reset(self) -> None:
         """Forget everything."""
         config, rate = self.config, self.sample_rate
-        self._pipeline = assemble(config, self._model, self._trace)
+        self._pipeline = assemble(config, self._stages(), len(self.environments), self._trace)
         self._address = self._pipeline.address
         push_int16, push_float32, self._flush = self._pipeline.entry_points()
         self._push = {np.dtype(np.int16): push_int16, _FLOAT32: push_float32}
@@ -131,6 +133,9 @@ class FrontEnd:
     @property
     def distortions(self) -> dict[str, float]:
         """Each environment's running distortion, the lowest being the best fit."""
+        for name, part in self._parts.items():
+            if name.endswith(".evidence"):
+                return dict(zip(self.environments, part.view("distortions").tolist(), strict=True))
         return {}
 
     @property
@@ -139,9 +144,12 @@ class FrontEnd:
         means = [p.view("mean") for name, p in self._parts.items() if name.endswith(".moments")]
         return means[-1].copy() if means and self.config.cmn != "none" else None
 
+    def _stages(self) -> list[Stage]:
+        return processing_stages(self.config, self._model)
+
     def _fingerprint(self) -> str:
         options = self.config.model_dump(mode="json", exclude={"model"}, exclude_defaults=True)
-        identity = [options, self.sample_rate, self._model]
+        identity = [options, self.sample_rate, self._model and self._model.digest]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -154,7 +162,7 @@ def extract(
     return np.concatenate([body, tail]) if len(tail) else body
 
 
-def _checked_rate(rate: Any) -> int:
+def checked_rate(rate: Any) -> int:
     try:
         if float(rate).is_integer() and MIN_SAMPLE_RATE <= float(rate) <= MAX_SAMPLE_RATE:
             return int(float(rate))

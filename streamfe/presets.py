@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
-from pydantic import ValidationError
-
 from streamfe.config import Config
 from streamfe.errors import OptionError
 
@@ -40,7 +38,8 @@ _HERNANDO: dict[str, Any] = {
 
 PRESETS: Mapping[str, Config] = MappingProxyType(
     {
-        "robust": Config(**_SPHINX, cmn="running", compensation="none", deltas=2),
+        "robust": Config(**_SPHINX, cmn="running", compensation="imfcdcn", deltas=2),
+        "neural": Config(**_SPHINX, cmn="running", compensation="neural", deltas=2),
         "sphinx": Config(**_SPHINX, track_silence=True),
         "kaldi-mfcc": Config(**_KALDI, energy=True),
         "kaldi-fbank": Config(**_KALDI, feature="fbank", bands=80),
@@ -117,14 +116,7 @@ def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:
     for name in options:
         if name not in Config.model_fields:
             raise _unknown("option", name, Config.model_fields)
-    try:
-        return Config(**{**dict(preset), **options})
-    except ValidationError as error:
-        problem = error.errors()[0]
-        message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        if problem["loc"]:
-            message = f"{problem['loc'][0]} cannot be {problem['input']!r:.80}: {message}"
-        raise OptionError(message) from None
+    return Config(**{**dict(preset), **options})
 
 
 def _unknown(kind: str, name: object, valid: Iterable[str]) -> OptionError:

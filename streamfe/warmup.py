@@ -6,7 +6,9 @@ from streamfe.presets import PRESETS
 # Between them and the presets, these use every stage. A stage is compiled once for all sizes.
 _VARIANTS: list[dict[str, object]] = [
     {"cmn": "sliding", "rasta": "highpass", "dither": 1},
-    {"cmn": "utterance"},
+    {"cmn": "utterance", "compensation": "mfcdcn"},
+    *({"compensation": name, "environment": "clean"} for name in ("sdcn", "fcdcn")),
+    *({"compensation": name} for name in ("cdcn", "bsdcn")),
 ]
 
 

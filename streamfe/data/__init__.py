@@ -4,3 +4,7 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 SAMPLE = FOLDER / "sample.flac"
+
+
+def bundled_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(FOLDER.glob("*.sfm"))}

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe.engine.lanes import Floats
+from streamfe.engine.lanes import Floats, copy
 from streamfe.engine.stage import COUNT, POWER, VALUE, DelayLine, Frame, Range, Stage, Stateful
 from streamfe.engine.structs import kernel
 from streamfe.frames import MUTED, PAUSED
@@ -60,6 +60,7 @@ class RunningCmn(Stage):
     """The mean of all frames so far, the prior's included, forgetting once there are `window`.
 
     Long pauses are left out, so the mean stays that of speech with its ordinary silences.
+    The mean is left behind the features, for the stages that follow.
     """
 
     def __init__(self, prior: Prior, window: int, variance: bool = False) -> None:
@@ -73,6 +74,20 @@ class RunningCmn(Stage):
             moments.count = min(moments.count + 1, self.window)
             moments.blend(frame.values, 1 / moments.count)
         moments.normalise(frame.values)
+        copy(frame.values[len(moments.mean) :], moments.mean, len(moments.mean))
+        return True
+
+
+class RestoreMean(Stage):
+    """Undoes `RunningCmn`."""
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        for i in range(self.dim):
+            frame.values[i] += frame.values[self.dim + i]
         return True
 
 

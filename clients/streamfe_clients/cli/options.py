@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -17,6 +18,17 @@ Device = Annotated[
 ]
 Duration = Annotated[
     float | None, typer.Option(min=0, metavar="SECONDS", help="Stop the microphone after this.")
+]
+LanguageModel = Annotated[
+    Path | None, typer.Option("--lm", help="PocketSphinx's language model; else general English.")
+]
+Dictionary = Annotated[Path | None, typer.Option("--dict", help="Its pronouncing dictionary.")]
+Recipe = Annotated[
+    Path | None,
+    typer.Option("--environments", metavar="RECIPE", help="A TOML file of simulated environments."),
+]
+RecipeRoot = Annotated[
+    Path | None, typer.Option("--root", help="Where its paths start; by default its own folder.")
 ]
 
 

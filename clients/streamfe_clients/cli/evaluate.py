@@ -1,0 +1,106 @@
+"""`streamfe evaluate`: word error rates of the methods on your own recordings."""
+
+import json
+import os
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamfe.errors import MissingExtraError, OptionError
+from streamfe_clients.cli.console import say
+from streamfe_clients.cli.options import Dictionary, LanguageModel, Recipe, RecipeRoot
+from streamfe_clients.cli.tasks import reporting
+
+
+def evaluate(
+    listing: Annotated[
+        Path, typer.Argument(metavar="LIST", help="TSV or CSV with columns path, speaker and text.")
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The folder for results.md, .json and .png.")
+    ] = Path("evaluation"),
+    methods: Annotated[
+        str,
+        typer.Option(
+            help="Comma-separated, from baseline, none, rasta, running-cmn, utterance-cmn, sdcn, "
+            "fcdcn, mfcdcn, imfcdcn, cdcn, bsdcn and neural."
+        ),
+    ] = "all",
+    environments: Recipe = None,
+    root: RecipeRoot = None,
+    only: Annotated[
+        str | None, typer.Option(help="Comma-separated: just these of the recipe's environments.")
+    ] = None,
+    model: Annotated[
+        list[str] | None, typer.Option(help="Your model, for the methods that it can serve.")
+    ] = None,
+    lm: LanguageModel = None,
+    dictionary: Dictionary = None,
+    jobs: Annotated[
+        int | None, typer.Option("--jobs", "-j", min=1, max=256, help="Default: one per core.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the simulation.")] = 0,
+    encoding: Annotated[str | None, typer.Option(help="Of LIST, if it is not Unicode.")] = None,
+) -> None:
+    """Compare the methods' word errors with those of PocketSphinx's own front end."""
+    if not all(map(find_spec, ("pocketsphinx", "jiwer", "matplotlib"))):
+        raise MissingExtraError("streamfe evaluate", "evaluate")
+
+    from streamfe import FrontEnd
+    from streamfe.environment.model import CLEAN, check_names
+    from streamfe.formats.atomic import atomic_write
+    from streamfe.training import recipe
+    from streamfe.training.recordings import read_all
+    from streamfe.training.simulation import Simulation
+    from streamfe_clients.evaluation import report as reports
+    from streamfe_clients.evaluation.listing import Recording, read_listing
+    from streamfe_clients.evaluation.methods import METHODS, RATE, Setup, known_environments
+    from streamfe_clients.evaluation.run import decode_all
+    from streamfe_clients.evaluation.scores import POOLED, score
+    from streamfe_clients.recognizers.sphinx import new_decoder
+
+    chosen = _picked(methods, list(METHODS), "method")
+    written = recipe.read_recipe(environments) if environments else {}
+    written = {name: written[name] for name in _picked(only or "all", list(written), "environment")}
+    check_names([CLEAN, POOLED, *written])
+    speakers: dict[str, list[Recording]] = {}
+    for recording in read_listing(listing, encoding):
+        speakers.setdefault(recording.speaker, []).append(recording)
+    paths = [recording.path for group in speakers.values() for recording in group]
+    if not any(recording.text for group in speakers.values() for recording in group):
+        raise OptionError(f"{listing} has no words in its text column")
+    setup = Setup(tuple(model or ()), lm, dictionary, cache=output / "decoded")
+    new_decoder(lm, dictionary)  # mistakes show now, and not in every worker
+    known = known_environments(setup)
+    for method in chosen:
+        told = {"environment": known[0]} if method in ("sdcn", "fcdcn") else {}
+        FrontEnd(setup.config(method, **told))
+
+    with reporting() as progress:
+        audio = list(read_all(paths, RATE, progress))
+        in_order = iter(audio)
+        streams = {name: [next(in_order) for _ in group] for name, group in speakers.items()}
+        start = root or (environments.parent if environments else Path())
+        simulations = [Simulation(CLEAN), *recipe.simulations(written, start, RATE, audio)]
+        jobs = jobs or os.cpu_count() or 1
+        results = decode_all(
+            streams, simulations, chosen, setup, jobs=jobs, seed=seed, report=progress
+        )
+    report = score(speakers, results, chosen, [CLEAN, *written], known)
+    print(table := reports.table(report), end="")
+    for name, text in (("results.md", table), ("results.json", json.dumps(report, indent=1))):
+        with atomic_write(output / name) as file:
+            file.write(text.encode())
+    with atomic_write(output / "results.png") as file:
+        reports.chart(report).savefig(file, format="png")
+    say(f"Wrote results.md, results.json and results.png in {output}")
+
+
+def _picked(text: str, valid: list[str], kind: str) -> list[str]:
+    names = valid if text == "all" else [name.strip() for name in text.split(",")]
+    for name in names:
+        if name not in valid:
+            raise OptionError(f"unknown {kind} {name!r}: there are {', '.join(valid) or 'none'}")
+    return list(dict.fromkeys(names))

@@ -1,0 +1,57 @@
+"""`streamfe inspect`: what a model holds, and a plot of its corrections."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamfe.errors import OptionError
+from streamfe_clients.cli.console import printable, say
+
+_METHODS = {
+    "tables": "sdcn, fcdcn, mfcdcn, imfcdcn, bsdcn",
+    "mixture": "cdcn",
+    "network": "neural",
+}
+
+
+def inspect(
+    model: Annotated[str, typer.Argument(help="A model file, or default, paper or neural.")] = (
+        "default"
+    ),
+    plot: Annotated[
+        Path | None,
+        typer.Option("--plot", "-o", help="Draw the corrections by SNR: a .png, .svg or .pdf."),
+    ] = None,
+    environment: Annotated[
+        str | None, typer.Option(help="Draw this one alone, with a curve for each codeword.")
+    ] = None,
+) -> None:
+    """Describe a model, and plot its correction spectra."""
+    from streamfe.environment.model import MODEL, load_model
+
+    if environment is not None and plot is None:
+        raise OptionError("--environment chooses what --plot FILE draws")
+    loaded = load_model(model)
+    facts = {
+        "model": f"{model} ({loaded.digest}, format version {MODEL.version})",
+        "front end": " ".join(f"{name}={value}" for name, value in loaded.analysis.items()),
+        "features": len(loaded["mean"]),
+        "methods": ", ".join(text for part, text in _METHODS.items() if part in loaded.parts),
+    }
+    if "tables" in loaded.parts:
+        _, bins, codewords, _ = loaded.arrays["corrections"].shape
+        form = "refined" if "gains" in loaded.parts else "as in Liu et al. (1993)"
+        facts["tables"] = f"{bins} SNR bins of 1 dB, {codewords} codewords, {form}"
+        facts["environments"] = ", ".join(loaded.environments)
+    if "network" in loaded.parts:
+        weights = sum(array.size for array in loaded.arrays.values())
+        facts["network"] = f"{len(loaded['input_bias'])} units, {weights:,} weights"
+    for name, value in {**facts, "notes": loaded.notes}.items():
+        if value:
+            print(f"{name:13}{printable(str(value))}")
+    if plot:
+        from streamfe_clients.corrections import plot_corrections
+
+        plot_corrections(loaded, plot, environment)
+        say(f"Wrote {plot}")

@@ -1,0 +1,129 @@
+"""`streamfe train`: make a model from paired recordings or from simulated environments."""
+
+import dataclasses
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from streamfe.errors import OptionError
+from streamfe_clients.cli.console import say
+from streamfe_clients.cli.options import Preset, Recipe, RecipeRoot, Settings, parse_settings
+from streamfe_clients.cli.tasks import reporting
+
+_PAIRS, _SIMULATION, _NEURAL = "From paired recordings", "From simulation", "For --method neural"
+
+
+class Method(StrEnum):
+    tables = "tables"
+    paper = "paper"
+    neural = "neural"
+
+
+def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+def train(
+    clean: Annotated[list[Path], typer.Argument(help="Folders of clean speech.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
+    paired: Annotated[
+        list[str] | None,
+        _option(
+            _PAIRS,
+            "The same speech from another microphone, in files of the same names. May repeat.",
+            metavar="[NAME=]FOLDER",
+        ),
+    ] = None,
+    environments: Recipe = None,
+    root: RecipeRoot = None,
+    name: Annotated[
+        str, _option(_SIMULATION, "The name of the one environment that these flags describe.")
+    ] = "custom",
+    noise: Annotated[
+        list[str] | None,
+        _option(_SIMULATION, "A file or folder, or blue, white, pink, brown or babble."),
+    ] = None,
+    response: Annotated[
+        list[str] | None, _option(_SIMULATION, "An impulse response, or a folder of them.")
+    ] = None,
+    snr: Annotated[float, _option(_SIMULATION, "The SNR of the noise in dB.")] = 15,
+    telephone: Annotated[bool, _option(_SIMULATION, "Keep 300 to 3400 Hz.", "--telephone")] = False,
+    base: Annotated[
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="MODEL",
+            help="Add environments to a copy of this model, such as `default`, or fine-tune `neural`.",
+        ),
+    ] = None,
+    method: Annotated[
+        Method | None,
+        typer.Option(help="Refined IMFCDCN tables (the default), the paper's own, or a network."),
+    ] = None,
+    codewords: Annotated[int, typer.Option(min=1, max=256, help="For a new model's tables.")] = 8,
+    hours: Annotated[float, _option(_NEURAL, "How much is simulated.", min=0, max=100)] = 5,
+    epochs: Annotated[float, _option(_NEURAL, "Passes over it.", min=0, max=1000)] = 5,
+    preset: Preset = "robust",
+    settings: Settings = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For all that is random.")] = 0,
+    notes: Annotated[str, typer.Option(help="Text to keep in the model, such as credits.")] = "",
+) -> None:
+    """Make a model of some environments, or add yours to a bundled one."""
+    from streamfe.environment.model import check_names, load_model
+    from streamfe.formats.atomic import atomic_write
+    from streamfe.presets import resolve
+    from streamfe.training import recipe, recordings, trainer
+
+    config = resolve(preset, parse_settings(settings))
+    rate = config.analysis_rate
+    model = load_model(base) if base else None
+    method = method or (Method.neural if model and "network" in model.parts else Method.tables)
+    folders = [_named_folder(text) for text in paired or ()]
+    written = recipe.read_recipe(environments) if environments else {}
+    flagged = {"noise": noise or [], "response": response or [], "telephone": telephone}
+    described = {name: {**flagged, "snr_db": snr}} if any(flagged.values()) else {}
+    if not (folders or written or described or method is Method.neural):
+        raise OptionError(
+            "describe an environment to learn: --paired FOLDER, --environments RECIPE, "
+            "or --noise, --response or --telephone"
+        )
+    if folders and len(clean) > 1:
+        raise OptionError("--paired goes with one folder of clean speech")
+    if method is not Method.neural:
+        taken = model.environments if model else ("clean",)
+        check_names([*taken, *written, *described, *(label for label, _ in folders)])
+
+    # Opened first, so that a place that cannot be written to costs no training.
+    with atomic_write(output) as file, reporting() as report:
+        pairs = {k: recordings.read_pairs(clean[0], path, rate, report) for k, path in folders}
+        simulating = written or described or not pairs
+        speech = recordings.read_speech(clean, rate, report) if simulating else []
+        utterances = [samples for stream in speech for samples in stream]
+        start = root or (environments.parent if environments else Path())
+        simulations = [
+            *recipe.simulations(written, start, rate, utterances),
+            *recipe.simulations(described, Path(), rate, utterances),
+        ]
+        material = trainer.Material(speech, simulations, pairs)
+        common: dict[str, Any] = {"base": model, "seed": seed, "report": report}
+        if method is Method.neural:
+            model = trainer.train_neural(config, material, hours=hours, epochs=epochs, **common)
+        else:
+            refined = method is Method.tables
+            model = trainer.train_tables(
+                config, material, codewords=codewords, refined=refined, **common
+            )
+        file.write(dataclasses.replace(model, notes=notes or model.notes).to_bytes())
+    compensation = "neural" if method is Method.neural else "imfcdcn"
+    learned = ", ".join(model.environments) or "a network"
+    say(f"Wrote {output} with {learned}.")
+    say(f"Use it with --preset {preset} --set compensation={compensation} --set model={output}")
+
+
+def _named_folder(text: str) -> tuple[str, Path]:
+    name, equals, folder = text.partition("=")
+    if equals and not Path(text).exists():
+        return name, Path(folder)
+    return Path(text).resolve().name, Path(text)

@@ -1,0 +1,1 @@
+"""Word error rates by method and environment."""

@@ -1,0 +1,84 @@
+"""A report as a Markdown table and as a chart."""
+
+import re
+from typing import Any
+
+from streamfe_clients.evaluation.methods import BASELINE
+
+
+def _grid(report: dict[str, Any]) -> tuple[list[str], list[str], dict[tuple[str, str], Any]]:
+    cells = {(row["method"], row["environment"]): row for row in report["results"]}
+    methods, environments = (list(dict.fromkeys(names)) for names in zip(*cells, strict=True))
+    return methods, environments, cells
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    rows = [[re.sub(r"([|<>\\`*\[\]&])", r"\\\1", cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _with_interval(cell: dict[str, Any], name: str) -> str:
+    if name not in cell:
+        return ""
+    low, high = cell[f"{name}_interval"]
+    return f"{cell[name]:.1f} ({low:.1f} to {high:.1f})"
+
+
+def table(report: dict[str, Any]) -> str:
+    methods, environments, cells = _grid(report)
+    *others, last = environments
+    rows = [["method", *environments, "% fewer errors"]]
+    for method in methods:
+        rates = [f"{cells[method, environment]['wer']:.1f}" for environment in others]
+        final = cells[method, last]
+        rows.append([method, *rates, *(_with_interval(final, n) for n in ("wer", "fewer_errors"))])
+    text = f"Word error rate in %, with 95% intervals over {report['resampled']}.\n\n"
+    text += _markdown(rows if BASELINE in methods else [row[:-1] for row in rows])
+
+    choosing = [method for method in methods if "chosen" in cells[method, environments[0]]]
+    if choosing:
+        rows = [["environment", *choosing]]
+        for environment in environments:
+            if "chosen" in cells[choosing[0], environment]:
+                rows.append([environment, *(_choice(cells[m, environment]) for m in choosing)])
+        text += "\nUtterances given the right environment, or, where the model lacks it, "
+        text += f"the usual choice.\n\n{_markdown(rows)}"
+    return text
+
+
+def _choice(cell: dict[str, Any]) -> str:
+    if "selection_accuracy" in cell:
+        return f"{cell['selection_accuracy']:.0f}% right"
+    name, count = max(cell["chosen"].items(), key=lambda item: item[1])
+    return f"{100 * count / sum(cell['chosen'].values()):.0f}% {name or 'none'}"
+
+
+def chart(report: dict[str, Any]) -> Any:
+    """A matplotlib figure with one panel for each environment."""
+    from matplotlib.figure import Figure
+
+    methods, environments, cells = _grid(report)
+    columns = min(len(environments), 4)
+    rows = -(-len(environments) // columns)
+    size = (1.4 + 2.5 * max(columns, 2), rows * (0.8 + 0.22 * len(methods)) + 0.4)
+    figure = Figure(size, dpi=110, layout="constrained")
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    colours = ["#7d8590" if method == BASELINE else "#2a7ab0" for method in methods]
+    for panel, environment in zip(panels, environments, strict=False):
+        rates = [cells[method, environment]["wer"] for method in methods]
+        lows, highs = zip(*(cells[m, environment]["wer_interval"] for m in methods), strict=True)
+        panel.barh(methods, rates, color=colours, height=0.7)
+        panel.hlines(methods, lows, highs, color="#1c2128", linewidth=1)
+        if BASELINE in methods:
+            panel.axvline(rates[methods.index(BASELINE)], color="#7d8590", linestyle=":")
+        panel.set_title(environment, fontsize=10, parse_math=False)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelbottom=True)
+    for panel in panels[len(environments) :]:
+        panel.set_visible(False)
+    panels[0].invert_yaxis()
+    figure.supxlabel("Word error rate (%), with 95% intervals", fontsize=10)
+    return figure

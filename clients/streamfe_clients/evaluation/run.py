@@ -1,0 +1,60 @@
+"""Every method in every environment for every speaker, over several processes."""
+
+import itertools
+import multiprocessing
+import signal
+import zlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+
+import numpy as np
+
+from streamfe.engine.lanes import Floats
+from streamfe.training.recordings import Report, silently
+from streamfe.training.simulation import Simulation
+from streamfe_clients.evaluation.methods import RATE, Decoded, Setup, decode
+
+Key = tuple[str, str, str]  # method, environment, speaker
+
+
+def heard_by(simulation: Simulation, speaker: str, stream: list[Floats], seed: int) -> list[Floats]:
+    """The same noise falls on a speaker whichever other speakers and environments are run."""
+    names = [zlib.crc32(name.encode()) for name in (simulation.name, speaker)]
+    return simulation.hear(stream, RATE, np.random.default_rng([seed, *names]))
+
+
+def decode_all(
+    streams: dict[str, list[Floats]],
+    environments: Sequence[Simulation],
+    methods: Sequence[str],
+    setup: Setup,
+    *,
+    jobs: int,
+    seed: int = 0,
+    report: Report = silently,
+) -> dict[Key, Decoded]:
+    def tasks() -> Iterator[tuple[Key, list[Floats]]]:
+        for simulation, (speaker, stream) in itertools.product(environments, streams.items()):
+            heard = heard_by(simulation, speaker, stream, seed)
+            yield from (((method, simulation.name, speaker), heard) for method in methods)
+
+    total = len(streams) * len(environments) * len(methods)
+    results: dict[Key, Decoded] = {}
+    running: dict[Future[Decoded], Key] = {}
+    waiting = tasks()
+    context = multiprocessing.get_context("spawn")
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        try:
+            while len(results) < total:
+                report("Decoding", len(results), total)
+                # Only a few wait at a time, since each holds its audio.
+                for key, heard in itertools.islice(waiting, 2 * jobs - len(running)):
+                    running[pool.submit(decode, key[0], key[1], heard, setup)] = key
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    results[running.pop(future)] = future.result()
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()  # a stream can take minutes
+            raise
+    return results

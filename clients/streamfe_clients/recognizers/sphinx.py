@@ -1,0 +1,78 @@
+"""PocketSphinx's US English model on streamfe's cepstra."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfe.config import Config
+from streamfe.errors import MissingExtraError, OptionError
+from streamfe.presets import PRESETS
+
+_CEPSTRA = 13
+
+
+def new_decoder(language_model: Path | None = None, dictionary: Path | None = None) -> Any:
+    """A decoder with its default settings, and its general English model unless given another."""
+    try:
+        from pocketsphinx import Decoder
+    except ModuleNotFoundError:
+        raise MissingExtraError("PocketSphinx", "pocketsphinx") from None
+    files = {"lm": language_model, "dict": dictionary}
+    files = {name: path for name, path in files.items() if path}
+    for path in files.values():
+        if not Path(str(path)).is_file():
+            raise OptionError(f"there is no file {path}")
+    try:
+        return Decoder(loglevel="FATAL", **{name: str(path) for name, path in files.items()})
+    except RuntimeError:
+        raise OptionError(
+            f"PocketSphinx cannot read {' or '.join(map(str, files.values()))}: it takes an ARPA "
+            "or binary language model, and a dictionary in CMUdict's form"
+        ) from None
+
+
+def words_of(decoder: Any) -> str:
+    hypothesis = decoder.hyp()
+    return str(hypothesis.hypstr) if hypothesis else ""
+
+
+class PocketSphinx:
+    """A `Recognizer` for the features of `config`: `robust`, `neural` or `sphinx`."""
+
+    def __init__(
+        self, config: Config, language_model: Path | None = None, dictionary: Path | None = None
+    ) -> None:
+        ours = config.model_copy(update={"noise_removal": True}).analysis
+        if ours != PRESETS["sphinx"].analysis or config.cmn_variance:
+            raise OptionError(
+                "PocketSphinx needs the cepstra that it was trained on: use the preset robust, "
+                "neural or sphinx, and leave cmn_variance off"
+            )
+        self._decoder = new_decoder(language_model, dictionary)
+        self._open = False
+        if config.cmn != "none" or config.rasta != "none":
+            # Normalised twice, the features are ruined. The model's own settings override
+            # cmn="none" in the constructor, so it has to be set afterwards.
+            self._decoder.config["cmn"] = "none"
+            self._decoder.reinit_feat()
+
+    def feed(self, features: NDArray[np.float32]) -> None:
+        if not len(features):
+            return
+        if not self._open:
+            self._decoder.start_utt()
+            self._open = True
+        # It makes its own deltas, would read ours as more frames, and overwrites what it is given.
+        self._decoder.process_cep(features[:, :_CEPSTRA].astype(np.float32).tobytes())
+
+    def partial(self) -> str:
+        return words_of(self._decoder) if self._open else ""
+
+    def finish(self) -> str:
+        if not self._open:
+            return ""
+        self._decoder.end_utt()
+        self._open = False
+        return words_of(self._decoder)

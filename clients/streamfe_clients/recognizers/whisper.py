@@ -1,0 +1,92 @@
+"""Whisper (Radford et al., 2022), through transformers, on the `whisper` preset."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfe.config import Config
+from streamfe.errors import MissingExtraError, OptionError
+from streamfe.presets import PRESETS
+
+DEFAULT_MODEL = "openai/whisper-base"
+_WINDOW = 3000  # the frames that the encoder takes
+_SILENCE = -10.0  # log10 of the floor under the mel power
+_TOKENS_PER_FRAME = 0.1  # more than anyone speaks, so it only cuts off a repetition
+_PARTIAL_FRAMES = 100  # a partial result costs a whole pass, so it waits for this much that is new
+
+
+def clamp(features: NDArray[np.float32]) -> NDArray[np.float32]:
+    """The part of Whisper's front end that needs the whole clip: an 80 dB range, then scaling."""
+    return (np.maximum(features, features.max() - 8) + 4) / np.float32(4)
+
+
+class Whisper:
+    """A `Recognizer`. `model` is a name on the Hugging Face hub, or a folder."""
+
+    def __init__(
+        self, config: Config, model: str = DEFAULT_MODEL, language: str | None = None
+    ) -> None:
+        expected = PRESETS["whisper"].model_copy(update={"bands": config.bands})
+        if config.analysis != expected.analysis or {
+            config.cmn,
+            config.rasta,
+            config.compensation,
+        } != {"none"}:
+            raise OptionError(
+                "Whisper needs the preset whisper, without cmn, rasta or compensation"
+            )
+        try:
+            import torch
+            import transformers
+        except ModuleNotFoundError:
+            raise MissingExtraError("Whisper", "whisper") from None
+        library: Any = transformers
+        library.logging.set_verbosity_error()
+        try:
+            self._network = library.WhisperForConditionalGeneration.from_pretrained(
+                model, dtype=torch.float32
+            )
+            self._tokenizer = library.AutoTokenizer.from_pretrained(model)
+        except (OSError, ValueError) as error:
+            reason = str(error).partition("\n")[0]
+            raise OptionError(f"cannot load the Whisper model {model!r}: {reason}") from None
+        self._bands = self._network.config.num_mel_bins
+        if self._bands != config.bands:
+            raise OptionError(f"{model} takes {self._bands} bands: set bands={self._bands}")
+        self._settings = self._language_settings(language)
+        self._rows: list[NDArray[np.float32]] = []
+        self._partial = 0, ""
+
+    def feed(self, features: NDArray[np.float32]) -> None:
+        self._rows.extend(features[:, : self._bands])
+
+    def partial(self) -> str:
+        if len(self._rows) >= self._partial[0] + _PARTIAL_FRAMES:
+            self._partial = len(self._rows), self._recognise(self._rows[-_WINDOW:])
+        return self._partial[1]
+
+    def finish(self) -> str:
+        rows, self._rows, self._partial = self._rows, [], (0, "")
+        return " ".join(
+            self._recognise(rows[i : i + _WINDOW]) for i in range(0, len(rows), _WINDOW)
+        )
+
+    def _recognise(self, rows: list[NDArray[np.float32]]) -> str:
+        import torch
+
+        padded = np.full((_WINDOW, self._bands), _SILENCE, np.float32)  # as silence, not as zeros
+        padded[: len(rows)] = rows
+        tokens = self._network.generate(
+            torch.from_numpy(clamp(padded).T[None]),
+            max_new_tokens=16 + int(_TOKENS_PER_FRAME * len(rows)),
+            **self._settings,
+        )
+        return str(self._tokenizer.decode(tokens[0], skip_special_tokens=True)).strip()
+
+    def _language_settings(self, language: str | None) -> dict[str, str | None]:
+        generation = self._network.generation_config
+        known = [token.strip("<|>") for token in getattr(generation, "lang_to_id", None) or ()]
+        if language and language not in (known or ["en"]):
+            raise OptionError(f"the language must be one of {', '.join(sorted(known or ['en']))}")
+        return {"language": language, "task": "transcribe"} if known else {}

@@ -1,0 +1,250 @@
+"""Corrections looked up by SNR, codeword and environment (Liu, Stern, Huang and Acero, 1993).
+
+    SDCN      x = z + r[l]             l: the frame's SNR in whole dB
+    FCDCN     x = z + r[k, l]          k: the codeword with the least |z + r[k, l] - c[k]|²
+    MFCDCN    x = z + r[k, l, m]       m: the environment with the least such distortion over
+    IMFCDCN                               the utterance, or over this and earlier utterances
+
+A model holds the centres c[k] - r[k, l, m]. One trained as in the paper is used exactly so. A
+refined one weighs each distance into a negative log likelihood, blends codewords and environments
+by their posteriors, and gives the result back the spread that averaging takes from it.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from streamfe.engine.lanes import (
+    LANES,
+    Floats,
+    copy,
+    exp,
+    fma,
+    if_less,
+    least,
+    load,
+    minimum,
+    padded,
+    spread,
+    store,
+    total,
+    zeros,
+)
+from streamfe.engine.stage import COUNT, POWER, DelayLine, Frame, Range, Stage, Stateful
+from streamfe.engine.structs import Struct, kernel
+from streamfe.environment.model import Model
+from streamfe.frames import MUTED, NO_ENVIRONMENT, PAUSED
+
+# In nats per frame:
+_OUTLIER = 5.0  # the most that one frame can count against an environment
+_BLEND = 0.15  # an environment this far behind the best gets 1/e of its weight
+_LEAD = 0.02  # how far ahead another must be to be chosen, once the choice has settled
+_EARLY_LEAD = 30.0  # and, divided by the frames heard, before that
+_UNUSED = 1e30
+
+
+@kernel
+def snr_bin(snr_db: float, bins: int) -> int:
+    return min(max(int(snr_db + 0.5), 0), bins - 1)
+
+
+class Sdcn(Stage):
+    def __init__(self, model: Model, environment: str) -> None:
+        self.environment = model.environments.index(environment)
+        self.corrections = model["sdcn"][self.environment] * model["scale"]
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        frame.environment = self.environment
+        if not frame.flags & MUTED:
+            correction = self.corrections[snr_bin(frame.snr_db, len(self.corrections))]
+            for i in range(len(correction)):
+                frame.values[i] += correction[i]
+        return True
+
+
+class Tables(Struct):
+    """A model's tables, laid out so that one frame reads one stretch of memory."""
+
+    def __init__(self, model: Model) -> None:
+        self.scale = model["scale"].astype(np.float32)
+        self.centres = padded(model["centres"].transpose(1, 0, 3, 2))  # L M D K
+        self.corrections = padded(model["corrections"].swapaxes(0, 1))  # L M K D
+        self.precisions = np.ascontiguousarray(model["precisions"].T, np.float32)
+        self.penalties = padded(model["penalties"].swapaxes(0, 1))
+        self.penalties[..., self.corrections.shape[2] :] = _UNUSED
+        self.refined = "gains" in model.parts
+        gains = model["gains"] if self.refined else np.ones((len(model.environments), 1))
+        self.gains = padded(gains * model["scale"])
+
+
+_tables = lru_cache(maxsize=16)(Tables)  # shared by all streams of a model
+
+
+class Corrector(Struct):
+    """Scores a frame against each environment, and corrects it by a mixture of them."""
+
+    def __init__(self, model: Model) -> None:
+        self.tables = _tables(model)
+        _, environments, self.dim, codewords = self.tables.centres.shape
+        self.bin = 0
+        self.z, self.corrected = zeros(2, self.dim)
+        self.distances = zeros(environments, codewords)
+        self.distortions, self.weights = np.zeros((2, environments), np.float32)
+        self.posteriors = zeros(codewords)
+
+    @kernel
+    def score(self, frame: Frame, first: int, last: int) -> None:
+        """Fill in the distortions of environments first ... last - 1."""
+        tables = self.tables
+        self.bin = snr_bin(frame.snr_db, len(tables.centres))
+        for i in range(self.dim):
+            self.z[i] = min(max(frame.values[i] / tables.scale[i], -1e6), 1e6)
+        for m in range(first, last):
+            centres, penalties = tables.centres[self.bin, m], tables.penalties[self.bin, m]
+            nearest = spread(_UNUSED)
+            for k in range(0, len(penalties), LANES):
+                squares = spread(0.0)
+                for i in range(self.dim):
+                    difference = load(centres[i], k) - self.z[i]
+                    squares = fma(difference, difference, squares)
+                distances = fma(squares, tables.precisions[self.bin, m], load(penalties, k))
+                store(self.distances[m], k, distances)
+                nearest = minimum(distances, nearest)
+            self.distortions[m] = least(nearest)
+
+    @kernel
+    def correct(self, frame: Frame) -> None:
+        """Correct the frame that was scored last, by the environments that have weight."""
+        for i in range(0, len(self.corrected), LANES):
+            store(self.corrected, i, spread(0.0))
+        for m in range(len(self.weights)):
+            if not self.weights[m]:
+                continue
+            share, corrections = 1 / self.find_posteriors(m), self.tables.corrections[self.bin, m]
+            for i in range(0, len(self.corrected), LANES):
+                sums = spread(0.0)
+                for k in range(len(corrections)):
+                    sums = fma(self.posteriors[k], load(corrections[k], i), sums)
+                x = fma(sums, share, load(self.z, i)) * load(self.tables.gains[m], i)
+                store(self.corrected, i, fma(x, self.weights[m], load(self.corrected, i)))
+        copy(frame.values, self.corrected, self.dim)
+
+    @kernel
+    def find_posteriors(self, m: int) -> float:
+        """Weigh the codewords of environment m, and return the sum of the weights."""
+        sums = spread(0.0)
+        for k in range(0, len(self.posteriors), LANES):
+            behind = load(self.distances[m], k) - self.distortions[m]
+            # Dropping the unlikely ones also keeps slow denormal numbers out of the sums.
+            soft = if_less(behind, 20.0, exp(0.0 - behind), 0.0)
+            posteriors = soft if self.tables.refined else if_less(0.0, behind, 0.0, 1.0)
+            store(self.posteriors, k, posteriors)
+            sums += posteriors
+        return float(total(sums))
+
+
+class Evidence(Stateful):
+    """Each environment's mean distortion beyond the best one's, and the choice that follows."""
+
+    def __init__(self, environments: int, memory: int, refined: bool) -> None:
+        self.memory = memory
+        self.refined = refined
+        self.distortions = np.zeros(environments)
+        self.count = 0
+        self.choice = NO_ENVIRONMENT
+
+    def state(self) -> dict[str, Range]:
+        return {"distortions": POWER, "count": COUNT, "choice": (0, NO_ENVIRONMENT)}
+
+    @kernel
+    def gather(self, distortions: Floats) -> None:
+        self.count = min(self.count + 1, self.memory)
+        best, most = _UNUSED, _OUTLIER if self.refined else _UNUSED
+        for distortion in distortions:
+            best = min(best, distortion)
+        rate = 1 / self.count
+        for m in range(len(distortions)):
+            self.distortions[m] += rate * (min(distortions[m] - best, most) - self.distortions[m])
+
+    @kernel
+    def choose(self, weights: Floats, lead: float) -> int:
+        """Change the choice if another environment leads it by `lead`, and set the weights."""
+        distortions, best = self.distortions, 0
+        for m in range(len(distortions)):
+            if distortions[m] < distortions[best]:
+                best = m
+        if self.choice >= len(distortions) or distortions[best] + lead < distortions[self.choice]:
+            self.choice = best
+        # The less has been heard, the wider the blend.
+        sharpness, whole = self.count / (self.count + 20) / _BLEND, 0.0
+        for m in range(len(weights)):
+            weights[m] = m == self.choice
+            if self.refined:
+                behind = (distortions[m] - distortions[best]) * sharpness
+                weights[m] = max(1 - behind / 5, 0.0) ** 4  # like exp(-behind), but it ends
+            whole += weights[m]
+        for m in range(len(weights)):
+            weights[m] /= whole
+        return self.choice
+
+
+class Fcdcn(Stage):
+    def __init__(self, model: Model, environment: str) -> None:
+        self.environment = model.environments.index(environment)
+        self.corrector = Corrector(model)
+        self.corrector.weights[self.environment] = 1
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        frame.environment = self.environment
+        if not frame.flags & MUTED:
+            self.corrector.score(frame, self.environment, self.environment + 1)
+            self.corrector.correct(frame)
+        return True
+
+
+class Imfcdcn(Stage):
+    """Decides on every frame, from distortions that fade over `memory` frames of speech."""
+
+    def __init__(self, model: Model, memory: int) -> None:
+        self.corrector = Corrector(model)
+        self.evidence = Evidence(len(model.environments), memory, self.corrector.tables.refined)
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        corrector, evidence = self.corrector, self.evidence
+        if not frame.flags & MUTED:
+            corrector.score(frame, 0, len(corrector.weights))
+            if not frame.flags & PAUSED:
+                evidence.gather(corrector.distortions)
+            evidence.choose(corrector.weights, _LEAD + _EARLY_LEAD / (evidence.count + 1))
+            corrector.correct(frame)
+        frame.environment = evidence.choice
+        return True
+
+
+class Mfcdcn(Stage):
+    """Decides once for each utterance, whose frames wait for the flush, up to `limit` of them."""
+
+    def __init__(self, model: Model, limit: int) -> None:
+        self.corrector = Corrector(model)
+        self.evidence = Evidence(len(model.environments), 2**60, self.corrector.tables.refined)
+        self.line = DelayLine(2 * self.corrector.dim, future=limit)  # with the running mean
+
+    def end_utterance(self) -> None:
+        self.evidence.view("count")[0] = 0
+
+    @kernel
+    def step(self, frame: Frame) -> bool:
+        corrector, evidence = self.corrector, self.evidence
+        if not frame.draining and not frame.flags & (MUTED | PAUSED):
+            corrector.score(frame, 0, len(corrector.weights))
+            evidence.gather(corrector.distortions)
+        if not self.line.advance(frame):
+            return False
+        frame.environment = evidence.choose(corrector.weights, 0.0)
+        if not frame.flags & MUTED:
+            corrector.score(frame, 0, len(corrector.weights))
+            corrector.correct(frame)
+        return True

@@ -1,0 +1,212 @@
+"""The model file: what training learned about clean speech and about each environment.
+
+docs/compensation.md describes the arrays. Kernels index them without checks, so every shape and
+range is checked here.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+from streamfe.config import Config
+from streamfe.data import bundled_models
+from streamfe.engine.archive import Arrays, Format
+from streamfe.engine.lanes import LANES
+from streamfe.errors import ModelError
+from streamfe.features.analysis import Analysis
+from streamfe.formats.atomic import atomic_write
+
+MODEL = Format("model", version=1, max_bytes=256 << 20, error=ModelError)
+MAX_ENVIRONMENTS = 254
+MAX_NAME = 64
+MAX_SIZE = 1024  # of any axis: codewords, SNR bins, network units
+CLEAN = "clean"
+
+NETWORK_BANDS = 64
+NETWORK_SPAN = 3  # the network sees the current frame and the two after it
+
+# Each part is whole or absent. D: features, M: environments, L: SNR bins, K: codewords,
+# Q: SNR quantiles, G: Gaussians, F: network inputs, H: hidden units, 4H: gates, 2H: both hidden layers.
+_PARTS: dict[str, dict[str, str]] = {
+    "speech": {"mean": "D", "deviation": "D"},
+    "tables": {
+        "scale": "D",
+        "sdcn": "M L D",
+        "corrections": "M L K D",
+        "centres": "M L K D",
+        "precisions": "M L",
+        "penalties": "M L K",
+        "codebook": "K D",
+        "snr_means": "Q D",
+    },
+    "gains": {"gains": "M D"},
+    "mixture": {"mixture_weights": "G", "mixture_means": "G D", "mixture_variances": "G D"},
+    "network": {
+        "input_weights": "H F",
+        "input_bias": "H",
+        "gate_weights": "4H 2H",
+        "gate_bias": "4H",
+        "hidden_weights": "H 2H",
+        "hidden_bias": "H",
+        "output_weights": "D H",
+        "output_bias": "D",
+    },
+}
+_POSITIVE = ("deviation", "scale", "precisions", "mixture_weights", "mixture_variances")
+_NEEDS = {"none": "speech", "cdcn": "mixture", "neural": "network"}  # the others need the tables
+
+
+def network_inputs(dim: int) -> int:
+    """Per frame: the features, their running mean, a finer spectrum, the SNR and the age."""
+    return 2 * dim + NETWORK_BANDS + 2
+
+
+def check_names(names: Sequence[str]) -> None:
+    if len(names) > MAX_ENVIRONMENTS:
+        raise ModelError(f"a model holds at most {MAX_ENVIRONMENTS} environments")
+    for name in names:
+        if not (0 < len(name) <= MAX_NAME and name.isprintable()):
+            raise ModelError(
+                f"an environment's name has 1 to {MAX_NAME} printable characters, not {name!r:.80}"
+            )
+        if names.count(name) > 1:
+            raise ModelError(f"there are two environments named {name!r}: rename one")
+
+
+class _Meta(BaseModel, strict=True):
+    analysis: dict[str, Any]
+    environments: list[str]
+    notes: str = Field(max_length=10_000)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    analysis: Mapping[str, Any]  # as `Config.analysis` gives it
+    environments: tuple[str, ...]
+    arrays: Arrays
+    notes: str = ""
+
+    def __post_init__(self) -> None:
+        check_names(self.environments)
+        try:
+            dim = Analysis(**self.analysis).static_dim
+        except ValidationError:
+            raise ModelError("the model's front end is unknown here: upgrade streamfe") from None
+        hidden = np.size(self.arrays.get("input_bias", ()))
+        sizes = {
+            "D": dim,
+            "M": len(self.environments),
+            "F": NETWORK_SPAN * network_inputs(dim),
+            "H": hidden if hidden % LANES == 0 and 0 < hidden <= MAX_SIZE else -1,
+            "2H": 2 * hidden,
+            "4H": 4 * hidden,
+        }
+        expected = {k: v for part in {"speech", *self.parts} for k, v in _PARTS[part].items()}
+        if expected.keys() != self.arrays.keys() or ("tables" in self.parts) != bool(sizes["M"]):
+            raise ModelError("the model is damaged: it does not hold the arrays that it should")
+        for name, axes in expected.items():
+            array = self.arrays[name]
+            for axis, length in zip(axes.split(), array.shape, strict=False):
+                sizes.setdefault(axis, min(max(length, 1), MAX_SIZE))
+            if array.shape != tuple(sizes.get(axis) for axis in axes.split()):
+                raise ModelError(f"the model is damaged: {name} has the wrong shape")
+            values = array.astype(np.float64)
+            if not np.all((values >= (1e-7 if name in _POSITIVE else -6e4)) & (values <= 6e4)):
+                raise ModelError(f"the model is damaged: {name} is out of range")
+
+    def __getitem__(self, name: str) -> Any:
+        return self.arrays[name].astype(np.float64)
+
+    @property
+    def parts(self) -> list[str]:
+        return [part for part, names in _PARTS.items() if not self.arrays.keys().isdisjoint(names)]
+
+    @cached_property
+    def digest(self) -> str:
+        """Names what the model computes, wherever it lies and whatever its notes say."""
+        digest = hashlib.sha256(json.dumps(self.environments).encode())
+        for name in sorted(self.arrays):
+            digest.update(self[name].astype("<f8").tobytes())
+        return digest.hexdigest()[:16]
+
+    def require(self, config: Config) -> None:
+        """Refuse a front end, a method or an environment that the model was not made for."""
+        trained, asked = Analysis(**self.analysis), Analysis(**config.analysis)
+        if changed := [name for name, value in trained if getattr(asked, name) != value]:
+            wanted = ", ".join(f"{name}={getattr(trained, name)}" for name in changed)
+            raise ModelError(
+                f"the model was trained on another front end, with {wanted}: use that, set "
+                "compensation=none, or make a model for this one with `streamfe train`"
+            )
+        if (part := _NEEDS.get(config.compensation, "tables")) not in self.parts:
+            raise ModelError(
+                f"compensation={config.compensation} needs a model that holds the {part}, and "
+                "this one does not: see `streamfe train --help`"
+            )
+        if config.compensation in ("sdcn", "fcdcn") and config.environment not in self.environments:
+            raise ModelError(
+                f"compensation={config.compensation} needs environment to be one of "
+                + ", ".join(self.environments)
+            )
+
+    def to_bytes(self) -> bytes:
+        meta = {"analysis": self.analysis, "environments": self.environments, "notes": self.notes}
+        return MODEL.pack(meta, self.arrays, level=9)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        fields, arrays = MODEL.unpack(data)
+        try:
+            meta = _Meta.model_validate(fields)
+        except ValidationError:
+            raise ModelError("the model is damaged: its description cannot be read") from None
+        return cls(meta.analysis, tuple(meta.environments), arrays, meta.notes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        with atomic_write(path) as file:
+            file.write(self.to_bytes())
+
+
+def load_model(name: str | os.PathLike[str]) -> Model:
+    """A bundled model by its name, or a model file."""
+    path = bundled_models().get(name) if isinstance(name, str) else None
+    try:
+        path = path or Path(name).expanduser()
+        status = path.stat()
+        if not path.is_file() or status.st_size > MODEL.max_bytes:
+            raise ModelError(f"a model is a file of at most {MODEL.max_bytes >> 20} MB")
+        return _read(path.absolute(), (status.st_ino, status.st_size, status.st_mtime_ns))
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise ModelError(
+            f"cannot read the model {str(name)!r} ({getattr(error, 'strerror', error)}): give a "
+            f"file made by `streamfe train`, or one of {', '.join(bundled_models())}"
+        ) from None
+
+
+@lru_cache(maxsize=16)
+def _read(path: Path, _version: tuple[int, ...]) -> Model:
+    """Streams that name the same file share one copy of it."""
+    return Model.from_bytes(path.read_bytes())
+
+
+def model_for(config: Config) -> Model | None:
+    """The model that a configuration uses, checked against it."""
+    name = config.model or ("neural" if config.compensation == "neural" else "default")
+    if config.compensation != "none" or config.model:
+        model = load_model(name)
+        model.require(config)
+        return model
+    if config.cmn == "running" and config.cmn_prior is None and name in bundled_models():
+        model = load_model(name)  # only for the mean of clean speech, if it is the right one
+        return model if model.analysis == config.analysis else None
+    return None

@@ -1,0 +1,194 @@
+"""Training the network of `environment/neural.py`, with PyTorch.
+
+Squared error alone gives features that are too smooth and too close to the mean, which a recogniser
+hears as other sounds. So the loss also asks that a Gaussian mixture of clean speech, over the
+features and their derivatives, classify each output frame as it does the clean one.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from streamfe.engine.archive import Arrays
+from streamfe.environment.model import NETWORK_SPAN, Model
+from streamfe.training.clusters import fit_mixture
+from streamfe.training.features import Example
+from streamfe.training.recordings import Report
+
+UNITS = 192
+_BATCH, _CHUNK = 32, 100  # streams at once, and the frames that a gradient reaches back
+_INTERLEAVED = 6  # batches take turns, so that successive steps see different environments
+_CLASSES = 256
+_SHARPNESS = 0.35  # softens the mixture's posteriors, whose dimensions are not independent
+_CLASS_WEIGHT = 0.5
+
+
+class Net(nn.Module):
+    def __init__(self, inputs: int, dim: int, units: int) -> None:
+        super().__init__()
+        self.input = nn.Linear(inputs, units)
+        self.lstm = nn.LSTM(units, units, batch_first=True)
+        self.hidden = nn.Linear(2 * units, units)
+        self.output = nn.Linear(units, dim)
+
+    def forward(self, inputs: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        """Corrections, in deviations, for (streams, frames, inputs)."""
+        a = self.input(inputs).relu()
+        h, state = self.lstm(a, state)
+        return self.output(self.hidden(torch.cat([a, h], -1)).relu()), state
+
+    def arrays(self) -> dict[str, Tensor]:
+        lstm = dict(self.lstm.named_parameters())
+        arrays = {
+            "gate_weights": torch.cat([lstm["weight_ih_l0"], lstm["weight_hh_l0"]], 1),
+            "gate_bias": lstm["bias_ih_l0"] + lstm["bias_hh_l0"],
+        }
+        for name in ("input", "hidden", "output"):
+            layer = getattr(self, name)
+            arrays |= {f"{name}_weights": layer.weight, f"{name}_bias": layer.bias}
+        return {name: array.detach() for name, array in arrays.items()}
+
+    @classmethod
+    def of(cls, model: Model) -> "Net":
+        units, inputs = model["input_weights"].shape
+        net = cls(inputs, len(model["mean"]), units)
+        state = {
+            "lstm.weight_ih_l0": model["gate_weights"][:, :units],
+            "lstm.weight_hh_l0": model["gate_weights"][:, units:],
+            "lstm.bias_ih_l0": model["gate_bias"],
+            "lstm.bias_hh_l0": 0 * model["gate_bias"],
+        }
+        for name in ("input", "hidden", "output"):
+            state |= {
+                f"{name}.weight": model[f"{name}_weights"],
+                f"{name}.bias": model[f"{name}_bias"],
+            }
+        net.load_state_dict({name: torch.tensor(array) for name, array in state.items()})
+        return net
+
+
+def splice(inputs: Tensor) -> Tensor:
+    """Each frame beside those that the network looks ahead to, so with fewer frames."""
+    length = inputs.shape[1] - NETWORK_SPAN + 1
+    return torch.cat([inputs[:, i : i + length] for i in range(NETWORK_SPAN)], -1)
+
+
+def _with_derivatives(x: Tensor) -> Tensor:
+    """Features beside their first and second differences, scaled to about the same spread."""
+    first = x[:, 5:-1] - x[:, 1:-5]
+    second = (x[:, 6:] - x[:, 2:-4]) - (x[:, 4:-2] - x[:, :-6])
+    return torch.cat([x[:, 3:-3], first, 0.7 * second], -1)
+
+
+class _Loss:
+    def __init__(self, examples: Sequence[Example], deviation: Tensor, seed: int) -> None:
+        some = examples[:: max(len(examples) // 60, 1)]
+        clean = torch.cat([torch.tensor(e.clean) for e in some]).float() / deviation
+        frames = _with_derivatives(clean[None])[0].numpy()
+        classes = min(_CLASSES, len(frames) // 100)
+        weights, means, variances = fit_mixture(frames, classes, np.random.default_rng(seed))
+        offsets = np.log(weights) - (means**2 / variances + np.log(variances)).sum(axis=1) / 2
+        self.offsets = torch.tensor(_SHARPNESS * offsets).float()
+        self.weights = torch.tensor(
+            _SHARPNESS * np.hstack([means, -0.5 + 0 * means]) / np.tile(variances, 2)
+        ).float()
+
+    def classify(self, x: Tensor) -> Tensor:
+        return functional.linear(torch.cat([x, x * x], -1), self.weights, self.offsets)
+
+    def __call__(self, output: Tensor, clean: Tensor, valid: Tensor) -> Tensor:
+        output, clean = _with_derivatives(output), _with_derivatives(clean)
+        agreement = self.classify(clean).softmax(-1) * self.classify(output).log_softmax(-1)
+        losses = (output - clean).square().mean(-1) - _CLASS_WEIGHT * agreement.sum(-1)
+        return (losses * valid[:, 6:]).mean()
+
+
+def _steps(
+    examples: Sequence[Example], random: np.random.Generator
+) -> Iterator[tuple[int, int, list[Example]]]:
+    """Without end: a slot for the recurrent state, a first frame, and a batch of streams."""
+    while True:
+        order = [examples[i] for i in random.permutation(len(examples))]
+        batches = [order[i : i + _BATCH] for i in range(0, len(order), _BATCH)]
+        # Slots start staggered, so that cold starts are spread over the steps.
+        slots: list[Iterator[tuple[int, list[Example]]]] = [
+            (
+                (start, batch)
+                for batch in batches[slot::_INTERLEAVED]
+                for start in range(0, max(len(e.clean) for e in batch), _CHUNK)
+            )
+            for slot in range(_INTERLEAVED)
+        ]
+        active = list(range(_INTERLEAVED))
+        while active:
+            slot = active[random.integers(len(active))]
+            if item := next(slots[slot], None):
+                yield slot, *item
+            else:
+                active.remove(slot)
+
+
+def _window(arrays: list[Any], start: int, length: int) -> Tensor:
+    """Frames from `start` on of each stream, whose last frame repeats past its end."""
+    rows = np.arange(start, start + length)
+    return torch.from_numpy(np.stack([a.take(rows, axis=0, mode="clip") for a in arrays])).float()
+
+
+def train_network(
+    examples: Sequence[Example], base: Model, epochs: float, seed: int, report: Report
+) -> Arrays:
+    """A new network, or that of `base` fine-tuned, as a model's arrays."""
+    torch.manual_seed(seed)
+    torch.set_flush_denormal(True)
+    deviation = torch.tensor(base["deviation"]).float()
+    dim, loss = len(deviation), _Loss(examples, deviation, seed)
+    sample = torch.cat([torch.tensor(e.heard[::20]).float() for e in examples])
+    centre, spread = (x.repeat(NETWORK_SPAN) for x in (sample.mean(0), sample.std(0) + 0.05))
+    tuning = "network" in base.parts
+    net = Net.of(base) if tuning else Net(len(centre), dim, UNITS)
+    if tuning:
+        _rescale_inputs(net, spread, centre)
+
+    batch_frames = min(_BATCH, len(examples)) * _CHUNK
+    total = max(math.ceil(epochs * sum(len(e.clean) for e in examples) / batch_frames), 20)
+    optimiser = torch.optim.AdamW(net.parameters(), weight_decay=0.05, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser,
+        3e-4 if tuning else 3e-3,
+        total_steps=total,
+        pct_start=0.1,
+        anneal_strategy="linear",
+    )
+    # Half-width arithmetic triples the speed where the processor has it, and is very slow elsewhere.
+    fast = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    states: dict[int, Any] = {}
+    steps = _steps(examples, np.random.default_rng(seed))
+    for done, (slot, start, batch) in zip(range(1, total + 1), steps, strict=False):
+        heard = _window([e.heard for e in batch], start, _CHUNK + NETWORK_SPAN - 1)
+        clean = _window([e.clean for e in batch], start, _CHUNK) / deviation
+        valid = torch.arange(start, start + _CHUNK) < torch.tensor([[len(e.clean)] for e in batch])
+        with torch.autocast("cpu", torch.bfloat16, enabled=fast):
+            correction, state = net(
+                (splice(heard) - centre) / spread, states[slot] if start else None
+            )
+        states[slot] = tuple(part.detach() for part in state)
+        optimiser.zero_grad()
+        loss(heard[:, :_CHUNK, :dim] / deviation + correction.float(), clean, valid).backward()
+        nn.utils.clip_grad_norm_(net.parameters(), 1.0)
+        optimiser.step()
+        schedule.step()
+        report("Training the network", done, total)
+    _rescale_inputs(net, 1 / spread, -centre / spread)
+    return {name: array.numpy().astype(np.float16) for name, array in net.arrays().items()}
+
+
+def _rescale_inputs(net: Net, scale: Tensor, offset: Tensor) -> None:
+    """Make the network give for x what it gave for scale * x + offset."""
+    with torch.no_grad():
+        net.input.bias += net.input.weight @ offset
+        net.input.weight *= scale

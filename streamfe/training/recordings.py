@@ -1,0 +1,159 @@
+"""Recordings for training: clean speech in streams, and pairs checked and put in time."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import signal
+
+from streamfe.audio.files import find_audio, open_audio
+from streamfe.audio.resampler import Resampler
+from streamfe.audio.samples import to_mono
+from streamfe.engine.lanes import Floats
+from streamfe.errors import AudioError
+from streamfe.frontend import checked_rate
+
+MAX_RECORDING_S = 4 * 3600
+MAX_TOTAL_S = 20 * 3600  # all of it is held in memory, at 230 MB an hour
+MAX_OFFSET_S = 2.0
+STREAM_S = 40  # training streams start cold, and last about this long
+_LEAST_LIKENESS = 0.45
+
+Stream = list[Floats]  # one speaker's utterances, in order
+Report = Callable[[str, int, int], None]  # what is being done, how much of it, out of how much
+
+
+def silently(task: str, done: int, total: int) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The same stream from the clean microphone and from another, sample for sample."""
+
+    clean: Stream
+    heard: Stream
+
+
+def resample(samples: Floats, source: int, target: int) -> Floats:
+    if source == target:
+        return samples
+    resampler = Resampler(source, target)
+    return np.concatenate([resampler.push(samples), resampler.flush()])
+
+
+def read_at(path: Path, rate: int) -> Floats:
+    """A whole file as float32 mono at `rate`."""
+    blocks, length = [], 0
+    with open_audio(path) as audio:
+        for block in audio.blocks():
+            blocks.append(to_mono(block / 32768 if block.dtype == np.int16 else block))
+            if (length := length + len(block)) > MAX_RECORDING_S * audio.sample_rate:
+                raise AudioError(f"{path} is over {MAX_RECORDING_S // 3600} hours long: split it")
+    return resample(np.concatenate(blocks), checked_rate(audio.sample_rate), rate)
+
+
+def read_speech(folders: list[Path], rate: int, report: Report = silently) -> list[Stream]:
+    """Every recording below the folders. Neighbours in one folder are taken as one speaker."""
+    paths = [path for folder in folders for path in _recordings(folder)]
+    recordings = zip(paths, read_all(paths, rate, report), strict=True)
+    return [
+        stream
+        for _, group in itertools.groupby(recordings, lambda item: item[0].parent)
+        for stream in _streams([samples for _, samples in group], rate)
+    ]
+
+
+def read_pairs(clean: Path, heard: Path, rate: int, report: Report = silently) -> list[Pair]:
+    """The recordings that have the same name, but for the extension, below both folders."""
+    ours, theirs = (
+        {path.relative_to(folder).with_suffix(""): path for path in _recordings(folder)}
+        for folder in (clean, heard)
+    )
+    if alone := sorted((ours | theirs)[name] for name in ours.keys() ^ theirs.keys()):
+        raise AudioError(
+            f"{len(alone)} recordings have no partner of the same name in the other folder, "
+            f"such as {alone[0]}"
+        )
+    recordings = read_all([side[name] for name in ours for side in (ours, theirs)], rate, report)
+    sides: tuple[Stream, Stream] = [], []
+    for name in ours:
+        aligned = align(next(recordings), next(recordings), rate)
+        if aligned is None:
+            raise AudioError(
+                f"{ours[name]} and {theirs[name]} do not match: a pair is the same speech, "
+                f"recorded at once and starting at most {MAX_OFFSET_S:g} s apart"
+            )
+        for side, samples in zip(sides, aligned, strict=True):
+            side.append(samples)
+    return list(map(Pair, _streams(sides[0], rate), _streams(sides[1], rate)))
+
+
+def align(clean: Floats, heard: Floats, rate: int) -> tuple[Floats, Floats] | None:
+    """The part that both recordings cover, or None if they are not the same speech."""
+    if min(len(clean), len(heard)) < rate // 4:
+        return None
+    lag = _lag(clean[: 60 * rate], heard[: 60 * rate], int(MAX_OFFSET_S * rate))
+    clean, heard = clean[max(-lag, 0) :], heard[max(lag, 0) :]
+    length = min(len(clean), len(heard))
+    if length < rate // 4 or _likeness(clean[:length], heard[:length], rate) < _LEAST_LIKENESS:
+        return None
+    return clean[:length], heard[:length]
+
+
+def _lag(clean: Floats, heard: Floats, most: int) -> int:
+    """How many samples later `heard` is, by the phase transform (Knapp and Carter, 1976)."""
+    size = 1 << (len(clean) + len(heard) + 2 * most).bit_length()
+    cross = np.fft.rfft(heard, size) * np.conj(np.fft.rfft(clean, size))
+    weights = np.abs(cross) + 0.01 * np.median(np.abs(cross)) + 1e-20
+    correlation = np.roll(np.fft.irfft(cross / weights, size), most)[: 2 * most + 1]
+    return int(np.argmax(np.abs(correlation))) - most
+
+
+def _likeness(clean: Floats, heard: Floats, rate: int) -> float:
+    """How well the spectra move together from 300 to 3400 Hz, where the clean one is strong.
+
+    Each frame's level is taken out, because any two sentences rise and fall much alike.
+    """
+    spectra = []
+    for samples in (clean, heard):
+        hz, _, power = signal.spectrogram(samples, rate, "hann", rate * 32 // 1000)
+        levels = np.log(power[(hz >= 300) & (hz <= 3400)] + 1e-14)
+        spectra.append(levels - levels.mean(axis=1, keepdims=True))
+    strong = spectra[0].mean(axis=0) >= np.percentile(spectra[0].mean(axis=0), 60)
+    a, b = (s[:, strong] - s[:, strong].mean(axis=1, keepdims=True) for s in spectra)
+    a, b = a - a.mean(axis=0), b - b.mean(axis=0)
+    return float((a * b).sum() / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-9))
+
+
+def _recordings(folder: Path) -> list[Path]:
+    if not folder.exists():
+        raise AudioError(f"there is no folder {folder}")
+    if paths := find_audio(folder) if folder.is_dir() else [folder]:
+        return paths
+    raise AudioError(f"there are no audio files in {folder}")
+
+
+def read_all(paths: list[Path], rate: int, report: Report) -> Iterator[Floats]:
+    total = 0
+    for done, path in enumerate(paths, 1):
+        samples = read_at(path, rate)
+        if (total := total + len(samples)) > MAX_TOTAL_S * rate:
+            raise AudioError(f"the recordings last over {MAX_TOTAL_S // 3600} hours: take fewer")
+        report("Reading", done, len(paths))
+        yield samples
+
+
+def _streams(recordings: list[Floats], rate: int) -> list[Stream]:
+    size = STREAM_S * rate
+    streams: list[Stream] = [[]]
+    for recording in recordings:
+        for utterance in np.array_split(recording, max(len(recording) // size, 1)):
+            if sum(map(len, streams[-1])) >= size:
+                streams.append([])
+            streams[-1].append(utterance)
+    if len(streams) > 1 and sum(map(len, streams[-1])) < size // 3:
+        streams[-2:] = [streams[-2] + streams[-1]]  # too short to have a mean of its own
+    return streams

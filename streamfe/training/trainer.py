@@ -1,0 +1,186 @@
+"""Whole models: new ones, and copies that learn more."""
+
+import dataclasses
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamfe.config import Config
+from streamfe.engine.archive import Arrays
+from streamfe.environment.model import CLEAN, Model, check_names
+from streamfe.errors import AudioError, MissingExtraError, OptionError
+from streamfe.features.banks import lifter_weights
+from streamfe.frames import MUTED, PAUSED, SPEECH
+from streamfe.training.clusters import Table, fit_codebook, fit_mixture
+from streamfe.training.features import Example, example, lacks, static_features
+from streamfe.training.recordings import Pair, Report, Stream, silently
+from streamfe.training.simulation import Simulation
+from streamfe.training.tables import SNR_BINS, fit_environment
+from streamfe.training.variety import Variety
+
+LEAST_SPEECH_FRAMES = 500
+_STREAMS_EACH = 100  # of one simulated environment: about an hour, beyond which tables gain nothing
+_GAUSSIANS = 32
+_NETWORK_STREAM_S = 24
+
+
+@dataclass(frozen=True)
+class Material:
+    """What a model learns from. Audio is at the front end's analysis rate."""
+
+    speech: Sequence[Stream] = ()
+    simulations: Sequence[Simulation] = ()
+    pairs: Mapping[str, Sequence[Pair]] = field(default_factory=dict)
+
+    @property
+    def clean(self) -> list[Stream]:
+        return [*self.speech] or [pair.clean for pairs in self.pairs.values() for pair in pairs]
+
+
+def train_tables(
+    config: Config,
+    material: Material,
+    *,
+    base: Model | None = None,
+    codewords: int = 8,
+    refined: bool = True,
+    seed: int = 0,
+    report: Report = silently,
+) -> Model:
+    """A model for IMFCDCN and its family. With `base`, a copy of it with more environments."""
+    config = config.model_copy(update={"compensation": "imfcdcn"})
+    simulations = [*([] if base else [Simulation(CLEAN)]), *material.simulations]
+    names = [*(simulation.name for simulation in simulations), *material.pairs]
+    check_names([*(base.environments if base else ()), *names])
+    if base:
+        base.require(config)
+        model, arrays, refined = base, dict(base.arrays), "gains" in base.parts
+    else:
+        model = _describe_speech(config, material.clean, report)
+        arrays = _describe_clean(config, model, material.clean, codewords, refined, seed)
+
+    def pairs_of(simulation: Simulation) -> Iterator[Pair]:
+        random = np.random.default_rng([seed, zlib.crc32(simulation.name.encode())])
+        streams = material.clean
+        for index in random.permutation(len(streams))[:_STREAMS_EACH]:
+            yield Pair(
+                streams[index], simulation.hear(streams[index], config.analysis_rate, random)
+            )
+
+    rows = []
+    for done, pairs in enumerate([*map(pairs_of, simulations), *material.pairs.values()]):
+        report("Learning environments", done, len(names))
+        examples = [example(config, model, pair) for pair in pairs]
+        _require_enough(sum(len(e.clean) for e in examples), f"environment {names[done]!r}")
+        rows.append(fit_environment(examples, arrays["codebook"], arrays["scale"], refined))
+    report("Learning environments", len(names), len(names))
+    for name in rows[0]:
+        arrays[name] = np.stack([*arrays.get(name, ()), *(row[name] for row in rows)])
+    return dataclasses.replace(model, environments=(*model.environments, *names), arrays=arrays)
+
+
+def train_neural(
+    config: Config,
+    material: Material,
+    *,
+    base: Model | None = None,
+    hours: float = 5,
+    epochs: float = 5,
+    seed: int = 0,
+    report: Report = silently,
+) -> Model:
+    """A model for `compensation=neural`, from `hours` of simulation and from the pairs.
+
+    With `base`, its network is fine-tuned.
+    """
+    try:
+        from streamfe.training.network import train_network
+    except ModuleNotFoundError:
+        raise MissingExtraError("training a network", "train") from None
+    config = config.model_copy(update={"compensation": "neural"})
+    if base:
+        base.require(config)
+    model = base or _describe_speech(config, material.clean, report)
+    examples = [example(config, model, pair) for pairs in material.pairs.values() for pair in pairs]
+    # Without clean examples, a network would learn to correct every stream.
+    examples += [
+        example(config, model, Pair(pair.clean, pair.clean))
+        for pairs in material.pairs.values()
+        for pair in pairs[::4]
+    ]
+    count = round(hours * 3600 / _NETWORK_STREAM_S) if material.speech else 0
+    variety = Variety(material.speech, material.simulations, config.analysis_rate)
+    for index in range(count):
+        report("Simulating", index + 1, count)
+        pair = variety.draw(_NETWORK_STREAM_S, np.random.default_rng([seed, index]))
+        drawn = example(config, model, pair)
+        # Half precision, because all of it stays in memory.
+        examples.append(dataclasses.replace(drawn, heard=drawn.heard.astype(np.float16)))
+    examples = [e for e in examples if len(e.clean)]
+    _require_enough(sum(len(e.clean) for e in examples), "the training material")
+    network = train_network(examples, model, epochs, seed, report)
+    return dataclasses.replace(model, arrays=model.arrays | network)
+
+
+def _describe_speech(config: Config, streams: Sequence[Stream], report: Report) -> Model:
+    """The least model: the mean of clean speech, and its spread around each stream's own mean."""
+    parts, spoken = [], 0
+    for done, stream in enumerate(streams, 1):
+        features, marks = static_features(config, stream)
+        spoken += int((~lacks(marks, SPEECH)).sum())
+        parts.append(features[lacks(marks, MUTED | PAUSED)].astype(np.float64))
+        report("Analysing clean speech", done, len(streams))
+    _require_enough(spoken, "the clean audio")
+    deviation = np.concatenate([p - p.mean(axis=0) for p in parts if len(p)]).std(axis=0)
+    arrays = {"mean": np.concatenate(parts).mean(axis=0), "deviation": deviation + 1e-4}
+    return Model(config.analysis, (), {k: v.astype(np.float32) for k, v in arrays.items()})
+
+
+def _describe_clean(
+    config: Config,
+    model: Model,
+    streams: Sequence[Stream],
+    codewords: int,
+    refined: bool,
+    seed: int,
+) -> Arrays:
+    """The codebook, and what the methods without stereo data know of clean speech."""
+    random = np.random.default_rng(seed)
+    examples: list[Example] = [example(config, model, Pair(s, s)) for s in streams]
+    deviation = model["deviation"]
+    scale = deviation if refined else np.full_like(deviation, np.sqrt(np.mean(deviation**2)))
+    x = np.concatenate([e.clean for e in examples]) / scale
+    snr_db = np.concatenate([e.snr_db for e in examples])
+    if codewords * 20 > len(x):
+        raise OptionError(f"there is too little speech for {codewords} codewords: ask for fewer")
+    arrays = {
+        "scale": scale,
+        "codebook": fit_codebook(x, codewords, random),
+        "snr_means": [part.mean(axis=0) for part in np.array_split(x[snr_db.argsort()], SNR_BINS)],
+    }
+    # CDCN's physics holds for cosine transforms of natural logarithms of power.
+    lifter = lifter_weights(config)
+    if config.feature == "mfcc" and not config.energy and config.log != "whisper" and lifter.all():
+        arrays |= _mixture((x * scale + model["mean"]) / lifter, snr_db, random)
+    return model.arrays | {name: np.asarray(a, np.float32) for name, a in arrays.items()}
+
+
+def _mixture(cepstra: Table, snr_db: Table, random: np.random.Generator) -> Arrays:
+    """Gaussians of which the first is silence."""
+    quiet = snr_db.argsort().argsort() < 0.15 * len(snr_db)
+    weights, means, variances = fit_mixture(cepstra[~quiet], _GAUSSIANS - 1, random)
+    return {
+        "mixture_weights": np.r_[quiet.mean(), weights * (1 - quiet.mean())],
+        "mixture_means": np.vstack([cepstra[quiet].mean(axis=0), means]),
+        "mixture_variances": np.vstack([cepstra[quiet].var(axis=0), variances]) + 1e-4,
+    }
+
+
+def _require_enough(frames: int, where: str) -> None:
+    if frames < LEAST_SPEECH_FRAMES:
+        raise AudioError(
+            f"{where} has {frames} frames of speech, and training needs at least "
+            f"{LEAST_SPEECH_FRAMES}: a few minutes give a useful model"
+        )
