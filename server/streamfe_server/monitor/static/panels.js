@@ -77,7 +77,7 @@ export function drawVector(history) {
   partNames(parts).forEach((name, part) => {
     const left = part * (partWidth + gap);
     const indices = Array.from({ length: size }, (_, i) => part * size + i);
-    const limit = roundUp(Math.max(...indices.map((i) => Math.abs(mean[i]) + Math.sqrt(variance[i]))));
+    const limit = roundUp(Math.max(...indices.map((i) => Math.abs(mean[i]) + 1.5 * Math.sqrt(variance[i]))));
     context.fillStyle = colours.line;
     context.fillRect(left, middle - 0.5, partWidth, 1);
     context.fillStyle = colours.accent;
@@ -98,6 +98,6 @@ function roundUp(value) {
 }
 
 function duration(seconds) {
-  if (seconds < 100) return `${Math.ceil(seconds)} s`;
-  return seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+  if (seconds < 100) return `${Math.ceil(seconds)}\u00a0s`;
+  return seconds < 6000 ? `${Math.round(seconds / 60)}\u00a0min` : `${Math.round(seconds / 3600)}\u00a0h`;
 }

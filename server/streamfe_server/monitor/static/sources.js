@@ -125,7 +125,7 @@ export class Sources {
       return new Player(await decode(file), `${file.name}, in a loop.`);
     }
     const response = await fetch("monitor/sample.flac");
-    return new Player(await decode(await response.blob()), "A synthesised voice. Noise and telephone are simulated.");
+    return new Player(await decode(await response.blob()), "A synthesised voice; the noise is simulated.");
   }
 
   #upload() {

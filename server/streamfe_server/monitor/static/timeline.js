@@ -98,16 +98,19 @@ function drawChoices(history, slots, columns, colours) {
   const stretches = runs(slots, (slot) => history.environments[slot]);
   stretches.forEach(({ value: name, from, to }) => {
     if (name === null) return;
-    context.save();
     context.beginPath();
     context.roundRect(x(from), 0, Math.max(1, x(to) - x(from) - (to < slots.length ? 2 : 0)), height, 4);
     context.fillStyle = to === slots.length ? colours.tint : colours.otherTint;
     context.fill();
-    context.clip();
     context.fillStyle = colours.text;
-    if (x(to) - x(from) > 30) context.fillText(name, x(from) + 8, height / 2 + 4);
-    context.restore();
+    context.fillText(shorten(context, name, x(to) - x(from) - 14), x(from) + 8, height / 2 + 4);
   });
+}
+
+function shorten(context, text, room) {
+  const kept = Math.floor((text.length * room) / context.measureText(text).width);
+  if (kept >= text.length) return text;
+  return kept > 4 ? `${text.slice(0, kept - 2)}…` : "";
 }
 
 /** Stretches of equal value, as indices into `slots`. */
