@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from typing import Any
 
-from fastapi import APIRouter, Depends, FastAPI, Request, Response, WebSocket
+from fastapi import APIRouter, Depends, FastAPI, Request, Response
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.responses import JSONResponse
 from fastapi.security import HTTPBearer
@@ -187,7 +187,7 @@ class _Door:
             await _refusal(error, connection)(scope, receive, send)
             return
         if scope["type"] == "websocket" and (handler := sockets.handler_for(scope["path"])):
-            await sockets.converse(WebSocket(scope, receive, send), service, handler)
+            await sockets.converse(sockets.Socket(scope, receive, send), service, handler)
         else:
             await self._app(scope, receive, send)
 

@@ -7,6 +7,7 @@ every pass serves all of the live streams and about a millisecond of everything 
 
 import asyncio
 from collections import deque
+from contextlib import suppress
 
 _TURN_S = 0.001
 _FREE_SHARE = 0.02  # of a core
@@ -36,10 +37,15 @@ class Pacer:
         return self._credit < 0
 
     async def wait(self) -> None:
-        while self._credit < 0:
-            async with self._turns:
-                await asyncio.sleep(0)
-            self._credit += _TURN_S
+        """Until turns have paid the debt, or time has: turns are slow on an overloaded worker."""
+        if self._credit >= 0:
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(-self._credit / _FREE_SHARE):
+                while self._credit < 0:
+                    async with self._turns:
+                        await asyncio.sleep(0)
+                    self._credit += _TURN_S
 
 
 class RateWatch:

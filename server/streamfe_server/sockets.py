@@ -6,6 +6,7 @@ from contextlib import suppress
 from time import perf_counter
 from typing import Any
 
+from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from streamfe.audio.pcm import PcmDecoder
@@ -23,7 +24,25 @@ _NORMAL_CLOSURE = 1000
 _SHORT_TEXT = 100  # any message but `restore`
 _FEW_FRAMES = 100
 _SUBSCRIPTIONS = "/v1/streams/"
-_Handler = Callable[[WebSocket, Service], Awaitable[None]]
+
+
+class Socket(WebSocket):
+    """`read` and `write` skip Starlette's bookkeeping, as they run for every message."""
+
+    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        super().__init__(scope, receive, send)
+        self.read, self._write = receive, send
+
+    async def write(self, message: bytes | str) -> None:
+        """Waits while the client is not reading, which is what slows such a client down."""
+        kind = "bytes" if isinstance(message, bytes) else "text"
+        try:
+            await self._write({"type": "websocket.send", kind: message})
+        except (OSError, RuntimeError):
+            raise WebSocketDisconnect(1006) from None
+
+
+_Handler = Callable[[Socket, Service], Awaitable[None]]
 
 
 def handler_for(path: str) -> _Handler | None:
@@ -32,7 +51,7 @@ def handler_for(path: str) -> _Handler | None:
     return _stream if path == "/v1/stream" else None
 
 
-async def converse(websocket: WebSocket, service: Service, handler: _Handler) -> None:
+async def converse(websocket: Socket, service: Service, handler: _Handler) -> None:
     """Run a handler. However it ends, the client hears why."""
     with suppress(*SOCKET_CLOSED):
         # A browser cannot read why a handshake failed, so errors come after it.
@@ -51,7 +70,7 @@ async def converse(websocket: WebSocket, service: Service, handler: _Handler) ->
             await websocket.close()
 
 
-async def _stream(websocket: WebSocket, service: Service) -> None:
+async def _stream(websocket: Socket, service: Service) -> None:
     with service.streams.take():
         query = StreamQuery.parse(websocket.query_params.multi_items())
         decoder = PcmDecoder(query.encoding, query.channels)
@@ -59,7 +78,7 @@ async def _stream(websocket: WebSocket, service: Service) -> None:
         await _Stream(websocket, service, query, Session(front_end, decoder, query.dtype)).run()
 
 
-async def _subscription(websocket: WebSocket, service: Service) -> None:
+async def _subscription(websocket: Socket, service: Service) -> None:
     name = websocket.scope["path"].removeprefix(_SUBSCRIPTIONS)
     with service.subscribers.take():
         query = SubscriptionQuery.parse(websocket.query_params.multi_items())
@@ -70,14 +89,14 @@ async def _subscription(websocket: WebSocket, service: Service) -> None:
             start = query.start if same else None
             messages = channel.follow(start, query.trace)
             frames = channel.next_frame if start is None else start
-            await _send(websocket, encode_text("ready", **channel.ready, frames=frames))
+            await websocket.write(encode_text("ready", **channel.ready, frames=frames))
             with service.told_of_draining(websocket):
                 await _first_of(_forward(messages, websocket), _listen(websocket))
 
 
 class _Stream:
     def __init__(
-        self, websocket: WebSocket, service: Service, query: StreamQuery, session: Session
+        self, websocket: Socket, service: Service, query: StreamQuery, session: Session
     ) -> None:
         self._websocket = websocket
         self._service = service
@@ -102,7 +121,7 @@ class _Stream:
         self._log("stream opened", preset=query.preset, sample_rate=query.sample_rate)
         may_return = False
         try:
-            await _send(self._websocket, self._ready_message(ready))
+            await self._websocket.write(self._ready_message(ready))
             with service.told_of_draining(self._websocket):
                 await self._until_end_or_idle()
         except WebSocketDisconnect as closed:
@@ -137,7 +156,7 @@ class _Stream:
     async def _until_end(self) -> None:
         limit = self._service.settings.max_message_bytes
         while not self._session.ended:
-            message = await self._websocket.receive()
+            message = await self._websocket.read()
             if message["type"] == "websocket.disconnect":
                 raise WebSocketDisconnect(message["code"])
             audio = message.get("bytes")
@@ -196,9 +215,9 @@ class _Stream:
         for batch in batches:
             metrics.FRAMES.inc(batch.end - batch.start)
             if batch.trace and self._query.trace:
-                await _send(self._websocket, batch.trace)
+                await self._websocket.write(batch.trace)
             for message in batch.messages:
-                await _send(self._websocket, message)
+                await self._websocket.write(message)
 
     def _renew_idle(self, now: float) -> None:
         # Moving a timer costs as much as computing a frame, so it is not done for every message.
@@ -217,23 +236,14 @@ class _Stream:
         )
 
 
-async def _send(websocket: WebSocket, message: bytes | str) -> None:
-    """Waits while the client is not reading, which is what slows such a client down."""
-    kind = "bytes" if isinstance(message, bytes) else "text"
-    try:
-        await websocket.send({"type": "websocket.send", kind: message})
-    except RuntimeError:
-        raise WebSocketDisconnect(1006) from None
-
-
-async def _forward(messages: AsyncIterator[bytes | str], websocket: WebSocket) -> None:
+async def _forward(messages: AsyncIterator[bytes | str], websocket: Socket) -> None:
     async for message in messages:
-        await _send(websocket, message)
+        await websocket.write(message)
 
 
-async def _listen(websocket: WebSocket) -> None:
+async def _listen(websocket: Socket) -> None:
     """uvicorn stops reading, and so misses a close, while a message lies unread."""
-    while (message := await websocket.receive())["type"] != "websocket.disconnect":
+    while (message := await websocket.read())["type"] != "websocket.disconnect":
         text = message.get("text") or ""
         if not 0 < len(text) <= _SHORT_TEXT or decode_text(text)["type"] != "keepalive":
             raise ServiceError("bad_message", "a subscriber may send only keepalive")
