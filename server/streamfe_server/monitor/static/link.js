@@ -47,7 +47,7 @@ class Link {
     } else if (message.type === "done") this.#end("waiting", "The stream has ended.");
     else if (message.type === "error") {
       const state = FINAL_ERRORS.includes(message.code) ? "refused" : "waiting";
-      this.#end(state, message.code === "no_such_stream" ? "Nobody is publishing this stream." : message.message);
+      this.#end(state, message.code === "no_such_stream" ? "Nobody is publishing this stream." : `The server says: ${message.message}`);
     } else this.feed.notice(message);
   }
 

@@ -78,8 +78,8 @@ function linkAdvice() {
   if (!link) return trouble;
   if (link.state === "connecting") return advice("plain", "Connecting.");
   if (link.state === "offline") return OFFLINE;
-  if (link.state === "refused") return advice("bad", "The server refused this.", link.reason);
-  if (link.state === "waiting") return advice("warn", "Waiting for the stream.", link.reason);
+  if (link.state === "refused") return advice("bad", "Refused.", link.reason);
+  if (link.state === "waiting") return advice("warn", "Waiting.", link.reason);
   if (feed.sourceTrouble) return advice("bad", "No audio.", feed.sourceTrouble);
   if (now - feed.lastArrival > SILENT_MS) return advice("warn", "No frames are arriving.", "The stream is open, but its source sends nothing.");
   if (now - feed.lastLoss?.time < LOSS_SHOWN_MS) return advice("warn", "Some audio was lost.", feed.lastLoss.message);

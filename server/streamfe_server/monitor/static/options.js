@@ -50,7 +50,8 @@ export class Options {
 
   #choosePreset(preset) {
     const config = this.#catalogue.presets[preset];
-    this.#chosen = { preset, ...Object.fromEntries(OPTIONS.map((name) => [name, config[name]])) };
+    const environment = this.#chosen?.environment;
+    this.#chosen = { preset, environment, ...Object.fromEntries(OPTIONS.map((name) => [name, config[name]])) };
   }
 
   #show(values) {
