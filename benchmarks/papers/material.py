@@ -85,12 +85,13 @@ def print_row(*cells):
 
 
 def narrowband(preset):
-    """The options that move a preset to 8 kHz, unless a model or its definition ties it to 16."""
-    if preset in ("robust", "neural", "whisper"):
+    """The options that move a preset to 8 kHz, unless its model ties it to 16."""
+    if preset in ("robust", "neural"):
         return {}
     changes = {
         "sphinx": {"high_hz": 3500},
         "kaldi-fbank": {"bands": 40},
+        "whisper": {"bands": 40},
         "mfb": {"bands": 23},
         "pncc": {"fft_size": 512},
         **{name: {"bands": 17} for name in ("plp", "rasta-plp", "jrasta-plp")},

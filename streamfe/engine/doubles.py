@@ -17,7 +17,7 @@ _WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def _whole_vectors(_: Any, x: Any, y: Any, count: Any) -> Any:
     """The sum of products over the first `count` vectors of two contiguous arrays."""
 

@@ -1,4 +1,4 @@
-"""Band energies over the longest quasi-stationary window (Tyagi, Wellekens et al., 2006).
+"""Band energies over the longest quasi-stationary window (Tyagi et al., 2006).
 
 A window of n samples grows in steps of 0.625 ms until one all-pole model explains it and the next
 r samples (10 ms) much worse than two do. With v the residual variance of each fit, that is when

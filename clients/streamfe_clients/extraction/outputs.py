@@ -71,14 +71,11 @@ class Output:
                     f"{recording.key!r}: give their folders as the input, or list them in a "
                     "wav.scp under different keys"
                 )
-        written = (
-            [self._path, self._path.with_suffix(".scp")]
-            if self._format == "ark" and not self._folder
-            else [self._path]
-        )
-        for path in written:
-            if path.is_file() and any(Path(a).is_file() and path.samefile(a) for a in arguments):
-                raise OptionError(f"{path} is an input and would be overwritten: change -o")
+        for source in filter(Path.is_file, map(Path, arguments)):
+            path = self._path / f"{source.stem}.{self._format}" if self._folder else self._path
+            written = [path, path.with_suffix(".scp")] if self._format == "ark" else [path]
+            if any(file.is_file() and file.samefile(source) for file in written):
+                raise OptionError(f"{source} is an input and would be overwritten: change -o")
 
     @contextmanager
     def opened(self) -> Iterator[None]:
