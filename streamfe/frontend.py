@@ -22,6 +22,7 @@ from streamfe.presets import resolve
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
 _FLOAT32 = np.dtype(np.float32)
+_empty, _ndarray = np.empty, np.ndarray  # NumPy's module makes each look-up slow
 _NO_SAMPLES = np.empty(0, _FLOAT32)
 
 
@@ -52,6 +53,8 @@ class FrontEnd:
         self._trace = trace
         self._marks = MARKS + (self.config.bands if trace else 0)
         self._hop = self.config.hop_samples
+        # Rounds up to the most frames that a push can finish. The first mirrored one comes late.
+        self._spare = self._hop - (self.config.edges != "reflect")
         self.reset()
         self.lookahead_frames = int(self._pipeline.lookaheads.sum())
         self.fingerprint = self._fingerprint()
@@ -63,7 +66,7 @@ class FrontEnd:
         """
         audio: Any = samples
         if not (
-            type(audio) is np.ndarray
+            type(audio) is _ndarray
             and audio.dtype in self._push
             and audio.ndim == 1
             and audio.flags.c_contiguous
@@ -72,23 +75,25 @@ class FrontEnd:
         length = len(audio)
         if self._resampler:
             audio = self._resampler.push(audio)
-        room = len(audio) // self._hop + 2
-        features = np.empty((room, self.dim), _FLOAT32)
-        marks = np.empty((room, self._marks), _FLOAT32)
+        room = (len(audio) + self._spare) // self._hop
+        features = _empty((room, self.dim), _FLOAT32)
+        marks = _empty((room, self._marks), _FLOAT32)
         count = self._push[audio.dtype](self._address, audio, features, marks)
         if count == REFUSED:
             raise not_audio(audio)
         start = self.frame_count
         self.frame_count = start + count
         self.sample_count += length
-        return Frames(features[:count], start, marks, self.environments)
+        return Frames(
+            features[:count] if count < room else features, start, marks, self.environments
+        )
 
     def flush(self) -> Frames:
         """End the utterance: return what was held back, and keep the adaptation."""
         tail = self._resampler.flush() if self._resampler else _NO_SAMPLES
         room = self.lookahead_frames + (len(tail) + self.config.window_samples) // self._hop + 4
-        features = np.empty((room, self.dim), _FLOAT32)
-        marks = np.empty((room, self._marks), _FLOAT32)
+        features = _empty((room, self.dim), _FLOAT32)
+        marks = _empty((room, self._marks), _FLOAT32)
         count = self._push[_FLOAT32](self._address, tail, features, marks)
         count += self._flush(self._address, features[count:], marks[count:])
         in_speech = bool(self._pipeline.view("speech")[0])

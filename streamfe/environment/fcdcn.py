@@ -30,14 +30,12 @@ from streamfe.engine.lanes import (
     total,
     zeros,
 )
-from streamfe.engine.stage import COUNT, POWER, DelayLine, Frame, Range, Stage, Stateful
+from streamfe.engine.stage import DelayLine, Frame, Stage
 from streamfe.engine.structs import Struct, kernel
 from streamfe.environment.model import Model
-from streamfe.frames import MUTED, NO_ENVIRONMENT, PAUSED
+from streamfe.environment.selection import Evidence
+from streamfe.frames import MUTED, PAUSED
 
-# In nats per frame:
-_OUTLIER = 5.0  # the most that one frame can count against an environment
-_BLEND = 0.15  # an environment this far behind the best gets 1/e of its weight
 _LEAD = 0.02  # how far ahead another must be to be chosen, once the choice has settled
 _EARLY_LEAD = 30.0  # and, divided by the frames heard, before that
 _UNUSED = 1e30
@@ -73,7 +71,7 @@ class Tables(Struct):
         self.precisions = np.ascontiguousarray(model["precisions"].T, np.float32)
         self.penalties = padded(model["penalties"].swapaxes(0, 1))
         self.penalties[..., self.corrections.shape[2] :] = _UNUSED
-        self.refined = "gains" in model.parts
+        self.refined = "refinements" in model.parts
         gains = model["gains"] if self.refined else np.ones((len(model.environments), 1))
         self.gains = padded(gains * model["scale"])
 
@@ -144,51 +142,6 @@ class Corrector(Struct):
         return float(total(sums))
 
 
-class Evidence(Stateful):
-    """Each environment's mean distortion beyond the best one's, and the choice that follows."""
-
-    def __init__(self, environments: int, memory: int, refined: bool) -> None:
-        self.memory = memory
-        self.refined = refined
-        self.distortions = np.zeros(environments)
-        self.count = 0
-        self.choice = NO_ENVIRONMENT
-
-    def state(self) -> dict[str, Range]:
-        return {"distortions": POWER, "count": COUNT, "choice": (0, NO_ENVIRONMENT)}
-
-    @kernel
-    def gather(self, distortions: Floats) -> None:
-        self.count = min(self.count + 1, self.memory)
-        best, most = _UNUSED, _OUTLIER if self.refined else _UNUSED
-        for distortion in distortions:
-            best = min(best, distortion)
-        rate = 1 / self.count
-        for m in range(len(distortions)):
-            self.distortions[m] += rate * (min(distortions[m] - best, most) - self.distortions[m])
-
-    @kernel
-    def choose(self, weights: Floats, lead: float) -> int:
-        """Change the choice if another environment leads it by `lead`, and set the weights."""
-        distortions, best = self.distortions, 0
-        for m in range(len(distortions)):
-            if distortions[m] < distortions[best]:
-                best = m
-        if self.choice >= len(distortions) or distortions[best] + lead < distortions[self.choice]:
-            self.choice = best
-        # The less has been heard, the wider the blend.
-        sharpness, whole = self.count / (self.count + 20) / _BLEND, 0.0
-        for m in range(len(weights)):
-            weights[m] = m == self.choice
-            if self.refined:
-                behind = (distortions[m] - distortions[best]) * sharpness
-                weights[m] = max(1 - behind / 5, 0.0) ** 4  # like exp(-behind), but it ends
-            whole += weights[m]
-        for m in range(len(weights)):
-            weights[m] /= whole
-        return self.choice
-
-
 class Fcdcn(Stage):
     def __init__(self, model: Model, environment: str) -> None:
         self.environment = model.environments.index(environment)
@@ -209,7 +162,7 @@ class Imfcdcn(Stage):
 
     def __init__(self, model: Model, memory: int) -> None:
         self.corrector = Corrector(model)
-        self.evidence = Evidence(len(model.environments), memory, self.corrector.tables.refined)
+        self.evidence = Evidence(model, memory)
 
     @kernel
     def step(self, frame: Frame) -> bool:
@@ -217,7 +170,7 @@ class Imfcdcn(Stage):
         if not frame.flags & MUTED:
             corrector.score(frame, 0, len(corrector.weights))
             if not frame.flags & PAUSED:
-                evidence.gather(corrector.distortions)
+                evidence.gather(frame, corrector.bin, corrector.distortions)
             evidence.choose(corrector.weights, _LEAD + _EARLY_LEAD / (evidence.count + 1))
             corrector.correct(frame)
         frame.environment = evidence.choice
@@ -229,7 +182,7 @@ class Mfcdcn(Stage):
 
     def __init__(self, model: Model, limit: int) -> None:
         self.corrector = Corrector(model)
-        self.evidence = Evidence(len(model.environments), 2**60, self.corrector.tables.refined)
+        self.evidence = Evidence(model, 2**60)
         self.line = DelayLine(2 * self.corrector.dim, future=limit)  # with the running mean
 
     def end_utterance(self) -> None:
@@ -240,7 +193,7 @@ class Mfcdcn(Stage):
         corrector, evidence = self.corrector, self.evidence
         if not frame.draining and not frame.flags & (MUTED | PAUSED):
             corrector.score(frame, 0, len(corrector.weights))
-            evidence.gather(corrector.distortions)
+            evidence.gather(frame, corrector.bin, corrector.distortions)
         if not self.line.advance(frame):
             return False
         frame.environment = evidence.choose(corrector.weights, 0.0)

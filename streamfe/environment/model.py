@@ -47,7 +47,12 @@ _PARTS: dict[str, dict[str, str]] = {
         "codebook": "K D",
         "snr_means": "Q D",
     },
-    "gains": {"gains": "M D"},
+    "refinements": {
+        "gains": "M D",
+        "cue_means": "M L 2D",
+        "cue_precisions": "M L 2D",
+        "cue_penalties": "M L",
+    },
     "mixture": {"mixture_weights": "G", "mixture_means": "G D", "mixture_variances": "G D"},
     "network": {
         "input_weights": "H F",
@@ -103,6 +108,7 @@ class Model:
         hidden = np.size(self.arrays.get("input_bias", ()))
         sizes = {
             "D": dim,
+            "2D": 2 * dim,
             "M": len(self.environments),
             "F": NETWORK_SPAN * network_inputs(dim),
             "H": hidden if hidden % LANES == 0 and 0 < hidden <= MAX_SIZE else -1,

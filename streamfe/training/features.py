@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfe.assembly import observing_stages
 from streamfe.config import Config
 from streamfe.engine.lanes import Floats
 from streamfe.engine.stage import Stage
 from streamfe.environment.model import Model, network_inputs
-from streamfe.frames import FLAGS, MUTED, PAUSED, SNR_DB
+from streamfe.frames import FLAGS, MUTED, PAUSED, Frames
 from streamfe.frontend import FrontEnd
-from streamfe.training.recordings import Pair, Stream
+from streamfe.training.recordings import UNLABELLED, Labels, Pair, Stream
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,9 @@ class Example:
     """One stream's frames, without the muted ones."""
 
     clean: Floats  # less their mean over the stream, which is what CMN strives for
-    heard: Floats  # what the compensation is given: first the features after running CMN
+    heard: Floats  # what the compensation is given: the features after running CMN, the mean, and so on
     snr_db: Floats
+    labels: Labels
 
 
 class _Observer(FrontEnd):
@@ -29,7 +31,7 @@ class _Observer(FrontEnd):
     def __init__(self, config: Config, model: Model) -> None:
         self._observing = config, model
         super().__init__(bare(config), config.analysis_rate)
-        self.dim = network_inputs(self.dim) if config.compensation == "neural" else self.dim
+        self.dim = network_inputs(self.dim) if config.compensation == "neural" else 2 * self.dim
 
     def _stages(self) -> list[Stage]:
         return observing_stages(*self._observing)
@@ -40,25 +42,38 @@ def bare(config: Config) -> Config:
     return Config(**config.analysis)
 
 
-def static_features(config: Config, stream: Stream) -> tuple[Floats, Floats]:
-    """A stream's features before CMN, and their marks."""
-    return _run(FrontEnd(bare(config), config.analysis_rate), stream)
+def static_features(config: Config, stream: Stream) -> list[Frames]:
+    """Each utterance's features before CMN."""
+    return utterance_frames(FrontEnd(bare(config), config.analysis_rate), stream)
+
+
+def utterance_frames(front_end: FrontEnd, stream: Stream) -> list[Frames]:
+    """Each utterance pushed and flushed in turn."""
+    return [joined([front_end.push(samples), front_end.flush()]) for samples in stream]
+
+
+def joined(parts: list[Frames]) -> Frames:
+    features, marks = ([getattr(p, name) for p in parts] for name in ("features", "marks"))
+    return Frames(np.concatenate(features), parts[0].start, np.concatenate(marks))
+
+
+def is_counted(frames: Frames) -> NDArray[np.bool_]:
+    """Which frames the running mean takes in."""
+    return np.asarray(frames.marks[:, FLAGS].astype(int) & (MUTED | PAUSED) == 0)
 
 
 def example(config: Config, model: Model, pair: Pair) -> Example:
-    clean, clean_marks = static_features(config, pair.clean)
-    heard, marks = _run(_Observer(config, model), pair.heard)
-    counted = lacks(clean_marks, MUTED | PAUSED)
-    mean = clean[counted].sum(axis=0) / max(counted.sum(), 1)
-    audible = lacks(clean_marks, MUTED) & lacks(marks, MUTED)
-    return Example(np.float32(clean - mean)[audible], heard[audible], marks[audible, SNR_DB])
-
-
-def lacks(marks: Floats, flags: int) -> "np.typing.NDArray[np.bool_]":
-    """Which rows have none of these flags."""
-    return np.asarray(marks[:, FLAGS].astype(int) & flags == 0)
-
-
-def _run(front_end: FrontEnd, stream: Stream) -> tuple[Floats, Floats]:
-    parts = [part for samples in stream for part in (front_end.push(samples), front_end.flush())]
-    return np.concatenate([p.features for p in parts]), np.concatenate([p.marks for p in parts])
+    utterances = static_features(config, pair.clean)
+    clean, heard = (
+        joined(utterances),
+        joined(utterance_frames(_Observer(config, model), pair.heard)),
+    )
+    counted = clean.features[is_counted(clean)]
+    mean = counted.sum(axis=0) / np.float32(max(len(counted), 1))
+    labels = np.full(len(clean), UNLABELLED, np.int32)
+    for frames, known in zip(utterances, pair.labels or (), strict=False):
+        count = min(len(frames), len(known))
+        labels[frames.start : frames.start + count] = known[:count]
+    audible = ~(clean.muted | heard.muted)
+    columns = clean.features - mean, heard.features, heard.snr_db, labels
+    return Example(*(column[audible] for column in columns))

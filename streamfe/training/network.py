@@ -26,6 +26,7 @@ _INTERLEAVED = 6  # batches take turns, so that successive steps see different e
 _CLASSES = 256
 _SHARPNESS = 0.35  # softens the mixture's posteriors, whose dimensions are not independent
 _CLASS_WEIGHT = 0.5
+_JUDGE_WEIGHT = 0.5
 
 
 class Net(nn.Module):
@@ -90,6 +91,13 @@ class _Loss:
         some = examples[:: max(len(examples) // 60, 1)]
         clean = torch.cat([torch.tensor(e.clean) for e in some]).float() / deviation
         frames = _with_derivatives(clean[None])[0].numpy()
+        self.judge = None
+        if any(e.labels.max() >= 0 for e in examples):
+            from streamfe.training.judge import Judge
+
+            self.judge = Judge()
+            self.units = torch.cat([deviation, deviation, deviation / 0.7])
+            return
         classes = min(_CLASSES, len(frames) // 100)
         weights, means, variances = fit_mixture(frames, classes, np.random.default_rng(seed))
         offsets = np.log(weights) - (means**2 / variances + np.log(variances)).sum(axis=1) / 2
@@ -101,8 +109,14 @@ class _Loss:
     def classify(self, x: Tensor) -> Tensor:
         return functional.linear(torch.cat([x, x * x], -1), self.weights, self.offsets)
 
-    def __call__(self, output: Tensor, clean: Tensor, valid: Tensor) -> Tensor:
+    def __call__(self, output: Tensor, clean: Tensor, valid: Tensor, labels: Tensor) -> Tensor:
         output, clean = _with_derivatives(output), _with_derivatives(clean)
+        if self.judge:
+            labels = torch.where(valid, labels, -1)[:, 3:-3].flatten().long()
+            verdict = self.judge((output * self.units).flatten(0, 1), labels)
+            return (
+                (output - clean).square().mean(-1) * valid[:, 6:]
+            ).mean() + _JUDGE_WEIGHT * verdict
         agreement = self.classify(clean).softmax(-1) * self.classify(output).log_softmax(-1)
         losses = (output - clean).square().mean(-1) - _CLASS_WEIGHT * agreement.sum(-1)
         return (losses * valid[:, 6:]).mean()
@@ -178,8 +192,13 @@ def train_network(
             )
         states[slot] = tuple(part.detach() for part in state)
         optimiser.zero_grad()
-        loss(heard[:, :_CHUNK, :dim] / deviation + correction.float(), clean, valid).backward()
-        nn.utils.clip_grad_norm_(net.parameters(), 1.0)
+        loss(
+            heard[:, :_CHUNK, :dim] / deviation + correction.float(),
+            clean,
+            valid,
+            _window([e.labels for e in batch], start, _CHUNK),
+        ).backward()
+        nn.utils.clip_grad_norm_(net.parameters(), 1.0, error_if_nonfinite=True)
         optimiser.step()
         schedule.step()
         report("Training the network", done, total)

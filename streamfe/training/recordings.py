@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import signal
 
 from streamfe.audio.files import find_audio, open_audio
@@ -22,6 +23,8 @@ STREAM_S = 40  # training streams start cold, and last about this long
 _LEAST_LIKENESS = 0.45
 
 Stream = list[Floats]  # one speaker's utterances, in order
+Labels = NDArray[np.int32]  # one for each frame of an utterance
+UNLABELLED = -1
 Report = Callable[[str, int, int], None]  # what is being done, how much of it, out of how much
 
 
@@ -30,11 +33,28 @@ def silently(task: str, done: int, total: int) -> None:
 
 
 @dataclass(frozen=True)
+class Recording:
+    path: Path
+    speaker: str
+    text: str = ""  # in lower case and without punctuation
+
+
+@dataclass(frozen=True)
+class Speech:
+    """A clean stream, with each utterance's transcript, and its labels once it is aligned."""
+
+    audio: Stream
+    texts: list[str]
+    labels: list[Labels] | None = None
+
+
+@dataclass(frozen=True)
 class Pair:
     """The same stream from the clean microphone and from another, sample for sample."""
 
     clean: Stream
     heard: Stream
+    labels: list[Labels] | None = None
 
 
 def resample(samples: Floats, source: int, target: int) -> Floats:
@@ -55,21 +75,24 @@ def read_at(path: Path, rate: int) -> Floats:
     return resample(np.concatenate(blocks), checked_rate(audio.sample_rate), rate)
 
 
-def read_speech(folders: list[Path], rate: int, report: Report = silently) -> list[Stream]:
-    """Every recording below the folders. Neighbours in one folder are taken as one speaker."""
-    paths = [path for folder in folders for path in _recordings(folder)]
-    recordings = zip(paths, read_all(paths, rate, report), strict=True)
+def recordings_in(folder: Path) -> list[Recording]:
+    """Every audio file below a folder. Those that share a subfolder are taken as one speaker."""
+    return [Recording(path, str(path.parent)) for path in _audio_files(folder)]
+
+
+def read_speech(recordings: list[Recording], rate: int, report: Report = silently) -> list[Speech]:
+    audio = read_all([recording.path for recording in recordings], rate, report)
     return [
-        stream
-        for _, group in itertools.groupby(recordings, lambda item: item[0].parent)
-        for stream in _streams([samples for _, samples in group], rate)
+        speech
+        for _, group in itertools.groupby(recordings, lambda recording: recording.speaker)
+        for speech in _streams([(next(audio), recording.text) for recording in group], rate)
     ]
 
 
 def read_pairs(clean: Path, heard: Path, rate: int, report: Report = silently) -> list[Pair]:
     """The recordings that have the same name, but for the extension, below both folders."""
     ours, theirs = (
-        {path.relative_to(folder).with_suffix(""): path for path in _recordings(folder)}
+        {path.relative_to(folder).with_suffix(""): path for path in _audio_files(folder)}
         for folder in (clean, heard)
     )
     if alone := sorted((ours | theirs)[name] for name in ours.keys() ^ theirs.keys()):
@@ -78,7 +101,7 @@ def read_pairs(clean: Path, heard: Path, rate: int, report: Report = silently) -
             f"such as {alone[0]}"
         )
     recordings = read_all([side[name] for name in ours for side in (ours, theirs)], rate, report)
-    sides: tuple[Stream, Stream] = [], []
+    sides: tuple[list[tuple[Floats, str]], ...] = [], []
     for name in ours:
         aligned = align(next(recordings), next(recordings), rate)
         if aligned is None:
@@ -87,8 +110,9 @@ def read_pairs(clean: Path, heard: Path, rate: int, report: Report = silently) -
                 f"recorded at once and starting at most {MAX_OFFSET_S:g} s apart"
             )
         for side, samples in zip(sides, aligned, strict=True):
-            side.append(samples)
-    return list(map(Pair, _streams(sides[0], rate), _streams(sides[1], rate)))
+            side.append((samples, ""))
+    streams = zip(*(_streams(side, rate) for side in sides), strict=True)
+    return [Pair(first.audio, second.audio) for first, second in streams]
 
 
 def align(clean: Floats, heard: Floats, rate: int) -> tuple[Floats, Floats] | None:
@@ -128,7 +152,7 @@ def _likeness(clean: Floats, heard: Floats, rate: int) -> float:
     return float((a * b).sum() / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-9))
 
 
-def _recordings(folder: Path) -> list[Path]:
+def _audio_files(folder: Path) -> list[Path]:
     if not folder.exists():
         raise AudioError(f"there is no folder {folder}")
     if paths := find_audio(folder) if folder.is_dir() else [folder]:
@@ -146,14 +170,18 @@ def read_all(paths: list[Path], rate: int, report: Report) -> Iterator[Floats]:
         yield samples
 
 
-def _streams(recordings: list[Floats], rate: int) -> list[Stream]:
+def _streams(recordings: list[tuple[Floats, str]], rate: int) -> list[Speech]:
     size = STREAM_S * rate
-    streams: list[Stream] = [[]]
-    for recording in recordings:
-        for utterance in np.array_split(recording, max(len(recording) // size, 1)):
-            if sum(map(len, streams[-1])) >= size:
+    streams: list[list[tuple[Floats, str]]] = []
+    filled = size
+    for samples, text in recordings:
+        pieces = np.array_split(samples, max(len(samples) // size, 1))
+        for piece in pieces:
+            if filled >= size:
                 streams.append([])
-            streams[-1].append(utterance)
-    if len(streams) > 1 and sum(map(len, streams[-1])) < size // 3:
+                filled = 0
+            streams[-1].append((piece, text if len(pieces) == 1 else ""))
+            filled += len(piece)
+    if len(streams) > 1 and filled < size // 3:
         streams[-2:] = [streams[-2] + streams[-1]]  # too short to have a mean of its own
-    return streams
+    return [Speech([x for x, _ in stream], [text for _, text in stream]) for stream in streams]

@@ -12,9 +12,11 @@ occurs, and lets neighbouring bins share frames. All of it is in units of the mo
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.signal import lfilter
 from scipy.special import softmax
 
 from streamfe.engine.archive import Arrays
+from streamfe.environment.selection import CUE_POLE
 from streamfe.training.clusters import Table, squared_distances
 from streamfe.training.features import Example
 
@@ -23,6 +25,7 @@ _ITERATIONS = 3
 _ASSUMED = 5.0  # frames' worth of the coarser estimate, which is all that an empty cell has
 _LEAST_VARIANCE = 0.02
 _SHARING_DB = 1.5
+_SHAPE_WEIGHT = 0.2  # low, because an unknown microphone changes the shape too
 _RESTORED = 0.5  # how much of the lost spread is given back, as an exponent
 
 
@@ -57,7 +60,7 @@ def fit_environment(
 ) -> Arrays:
     """One environment's row of each of a model's tables."""
     x = np.concatenate([e.clean for e in examples]) / scale.astype(np.float32)
-    z = np.concatenate([e.heard for e in examples]) / scale.astype(np.float32)
+    z = np.concatenate([e.heard[:, : len(scale)] for e in examples]) / scale.astype(np.float32)
     bins = _Bins(np.concatenate([e.snr_db for e in examples]), sharing=refined)
     every, dim = np.ones((len(z), 1), np.float32), z.shape[1]
 
@@ -101,5 +104,32 @@ def fit_environment(
             z[rows] += posteriors[rows] @ of_bin
         ratio = (x.std(axis=0) + 1e-3) / (z.std(axis=0) + 1e-3)
         tables["gains"] = np.clip(ratio, 0.5, 2) ** _RESTORED
-    # Steps of 1/256 deviation are far below what matters, and they make the file much smaller.
+    return _rounded(tables)
+
+
+def fit_cues(examples: Sequence[Example], scale: Table, cepstral: bool) -> Arrays:
+    """One environment's Gaussians for the cues of `environment/selection.py`."""
+    dim, parts = len(scale), []
+    for example in examples:
+        raw = (example.heard[:, :dim] + example.heard[:, dim:]) / scale
+        parts.append(np.hstack([raw, lfilter([1, -1], [1, -CUE_POLE], raw - raw[:1], axis=0)]))
+    cues = np.concatenate(parts)
+    bins = _Bins(np.concatenate([e.snr_db for e in examples]), sharing=True)
+    every = np.ones((len(cues), 1))
+    means, squares = (bins.mean(every, x, x.mean(axis=0))[:, 0] for x in (cues, cues**2))
+    variances = np.maximum(squares - means**2, _LEAST_VARIANCE / 4)
+    # The input's gain must not count. It moves c0 alone, but all of a filter bank's values.
+    weights = np.r_[0, np.full(dim - 1, _SHAPE_WEIGHT * cepstral), np.ones(dim)]
+    penalties = np.log(variances) @ weights / 2
+    return _rounded(
+        {
+            "cue_means": means,
+            "cue_precisions": weights / (2 * variances),
+            "cue_penalties": penalties,
+        }
+    )
+
+
+def _rounded(tables: Arrays) -> Arrays:
+    """Steps of 1/256 are far below what matters, and they make the file much smaller."""
     return {name: (np.round(t * 256) / 256).astype(np.float16) for name, t in tables.items()}

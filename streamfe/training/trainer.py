@@ -12,16 +12,16 @@ from streamfe.engine.archive import Arrays
 from streamfe.environment.model import CLEAN, Model, check_names
 from streamfe.errors import AudioError, MissingExtraError, OptionError
 from streamfe.features.banks import lifter_weights
-from streamfe.frames import MUTED, PAUSED, SPEECH
+from streamfe.presets import PRESETS
 from streamfe.training.clusters import Table, fit_codebook, fit_mixture
-from streamfe.training.features import Example, example, lacks, static_features
-from streamfe.training.recordings import Pair, Report, Stream, silently
+from streamfe.training.features import Example, example, is_counted, joined, static_features
+from streamfe.training.recordings import Pair, Report, Speech, Stream, silently
 from streamfe.training.simulation import Simulation
-from streamfe.training.tables import SNR_BINS, fit_environment
+from streamfe.training.tables import SNR_BINS, fit_cues, fit_environment
 from streamfe.training.variety import Variety
 
 LEAST_SPEECH_FRAMES = 500
-_STREAMS_EACH = 100  # of one simulated environment: about an hour, beyond which tables gain nothing
+_STREAMS_EACH = 64  # of one simulated environment: some 40 minutes, ample for the tables
 _GAUSSIANS = 32
 _NETWORK_STREAM_S = 24
 
@@ -30,13 +30,14 @@ _NETWORK_STREAM_S = 24
 class Material:
     """What a model learns from. Audio is at the front end's analysis rate."""
 
-    speech: Sequence[Stream] = ()
+    speech: Sequence[Speech] = ()
     simulations: Sequence[Simulation] = ()
     pairs: Mapping[str, Sequence[Pair]] = field(default_factory=dict)
 
     @property
     def clean(self) -> list[Stream]:
-        return [*self.speech] or [pair.clean for pairs in self.pairs.values() for pair in pairs]
+        paired = [pair.clean for pairs in self.pairs.values() for pair in pairs]
+        return [speech.audio for speech in self.speech] or paired
 
 
 def train_tables(
@@ -56,7 +57,7 @@ def train_tables(
     check_names([*(base.environments if base else ()), *names])
     if base:
         base.require(config)
-        model, arrays, refined = base, dict(base.arrays), "gains" in base.parts
+        model, arrays, refined = base, dict(base.arrays), "refinements" in base.parts
     else:
         model = _describe_speech(config, material.clean, report)
         arrays = _describe_clean(config, model, material.clean, codewords, refined, seed)
@@ -74,7 +75,10 @@ def train_tables(
         report("Learning environments", done, len(names))
         examples = [example(config, model, pair) for pair in pairs]
         _require_enough(sum(len(e.clean) for e in examples), f"environment {names[done]!r}")
-        rows.append(fit_environment(examples, arrays["codebook"], arrays["scale"], refined))
+        row = fit_environment(examples, arrays["codebook"], arrays["scale"], refined)
+        if refined:
+            row |= fit_cues(examples, arrays["scale"], cepstral=config.feature != "fbank")
+        rows.append(row)
     report("Learning environments", len(names), len(names))
     for name in rows[0]:
         arrays[name] = np.stack([*arrays.get(name, ()), *(row[name] for row in rows)])
@@ -111,7 +115,9 @@ def train_neural(
         for pair in pairs[::4]
     ]
     count = round(hours * 3600 / _NETWORK_STREAM_S) if material.speech else 0
-    variety = Variety(material.speech, material.simulations, config.analysis_rate)
+    variety = Variety(
+        _aligned(config, material.speech, report), material.simulations, config.analysis_rate
+    )
     for index in range(count):
         report("Simulating", index + 1, count)
         pair = variety.draw(_NETWORK_STREAM_S, np.random.default_rng([seed, index]))
@@ -124,13 +130,30 @@ def train_neural(
     return dataclasses.replace(model, arrays=model.arrays | network)
 
 
+def _aligned(config: Config, speech: Sequence[Speech], report: Report) -> Sequence[Speech]:
+    """With labels for PocketSphinx to judge by, if there are transcripts and it takes the features."""
+    if config.analysis != PRESETS["sphinx"].analysis or not any(any(s.texts) for s in speech):
+        return speech
+    try:
+        from streamfe.training.judge import Aligner
+    except ModuleNotFoundError:
+        raise MissingExtraError("training a network with transcripts", "train") from None
+    aligner, aligned = Aligner(), list[Speech]()
+    for stream in speech:
+        report("Aligning transcripts", len(aligned) + 1, len(speech))
+        cepstra = [frames.features for frames in static_features(config, stream.audio)]
+        labels = list(map(aligner.labels, cepstra, stream.texts))
+        aligned.append(dataclasses.replace(stream, labels=labels))
+    return aligned
+
+
 def _describe_speech(config: Config, streams: Sequence[Stream], report: Report) -> Model:
     """The least model: the mean of clean speech, and its spread around each stream's own mean."""
     parts, spoken = [], 0
     for done, stream in enumerate(streams, 1):
-        features, marks = static_features(config, stream)
-        spoken += int((~lacks(marks, SPEECH)).sum())
-        parts.append(features[lacks(marks, MUTED | PAUSED)].astype(np.float64))
+        frames = joined(static_features(config, stream))
+        spoken += int(frames.speech.sum())
+        parts.append(frames.features[is_counted(frames)].astype(np.float64))
         report("Analysing clean speech", done, len(streams))
     _require_enough(spoken, "the clean audio")
     deviation = np.concatenate([p - p.mean(axis=0) for p in parts if len(p)]).std(axis=0)

@@ -1,5 +1,6 @@
 """A new random environment for every stream, so that a network cannot learn any one of them."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,8 @@ from numpy.random import Generator
 from scipy import signal
 
 from streamfe.engine.lanes import Floats
-from streamfe.training.recordings import Pair, Stream, resample
+from streamfe.frames import FRAME_RATE
+from streamfe.training.recordings import UNLABELLED, Labels, Pair, Speech, Stream, resample
 from streamfe.training.simulation import Simulation, excerpt, shaped_noise, with_rms
 
 _SPEEDS = (0.85, 0.9, 0.95, 1, 1, 1.05, 1.1, 1.15)
@@ -17,16 +19,16 @@ _CLEAN_SHARE = 0.1
 class Variety:
     """Draws pairs from clean speech, with the sounds of some environments and synthetic ones."""
 
-    def __init__(self, speech: Sequence[Stream], sounds: Sequence[Simulation], rate: int) -> None:
+    def __init__(self, speech: Sequence[Speech], sounds: Sequence[Simulation], rate: int) -> None:
         self.speech = speech
         self.rate = rate
         self.rooms = [response for sound in sounds for response in sound.responses]
         self.noises = [sound.noises for sound in sounds if sound.noises]
 
     def draw(self, seconds: float, random: Generator) -> Pair:
-        clean = self._speaker(seconds, random)
+        clean, labels = self._speaker(seconds, random)
         if random.random() < _CLEAN_SHARE:
-            return Pair(clean, clean)
+            return Pair(clean, clean, labels)
         microphone = self._microphone(random, spread_db=random.uniform(1, 8))
         response = microphone
         if random.random() < 0.55:
@@ -35,29 +37,34 @@ class Variety:
         environment = Simulation(
             "random", (response,), (self._noise(random),), (snr_db, snr_db), random.random() < 0.25
         )
-        return Pair(clean, self._electronics(environment.hear(clean, self.rate, random), random))
+        heard = self._electronics(environment.hear(clean, self.rate, random), random)
+        return Pair(clean, heard, labels)
 
-    def _speaker(self, seconds: float, random: Generator) -> Stream:
+    def _speaker(self, seconds: float, random: Generator) -> tuple[Stream, list[Labels]]:
         """Some utterances, with the voice shifted as by another vocal tract, and some pauses."""
-        stream = self.speech[random.integers(len(self.speech))]
+        speech = self.speech[random.integers(len(self.speech))]
         speed, pausing = random.choice(_SPEEDS), random.random() < 0.15
-        utterances, missing = [], int(seconds * self.rate)
-        while missing > 0:
-            for index in random.permutation(len(stream)):
-                samples = resample(stream[index], round(speed * self.rate), self.rate)
-                if pausing and random.random() < 0.5:
-                    samples = np.concatenate([self._pause(samples, random), samples])
-                if missing > 0:
-                    utterances.append(samples[: max(missing, self.rate // 2)])
-                    missing -= len(samples)
-        return utterances
+        utterances, labels, missing = [], [], int(seconds * self.rate)
+        for index in itertools.cycle(random.permutation(len(speech.audio))):
+            samples = resample(speech.audio[index], round(speed * self.rate), self.rate)
+            pause = int(random.integers(50, 400)) if pausing and random.random() < 0.5 else 0
+            samples = np.concatenate([self._pause(samples, pause, random), samples])
+            utterances.append(samples[: max(missing, self.rate // 2)])
+            known = speech.labels[index] if speech.labels else np.zeros(0, np.int32)
+            known = known[(np.arange(int(len(known) / speed)) * speed).astype(int)]
+            labels.append(np.pad(known, (pause, 0), constant_values=UNLABELLED))
+            if (missing := missing - len(samples)) <= 0:
+                break
+        return utterances, labels
 
-    def _pause(self, samples: Floats, random: Generator) -> Floats:
-        """Up to four seconds of noise like the recording's quietest tenth of a second."""
+    def _pause(self, samples: Floats, frames: int, random: Generator) -> Floats:
+        """Noise like the recording's quietest tenth of a second."""
+        if not frames:
+            return samples[:0]
         size = min(self.rate // 10, len(samples))
         pieces = samples[: len(samples) // size * size].reshape(-1, size)
         quiet = pieces[np.argmin(pieces.std(axis=1))]
-        noise = random.standard_normal(int(random.uniform(0.5, 4) * self.rate) + size)
+        noise = random.standard_normal(frames * self.rate // FRAME_RATE + size - 1)
         tone = signal.fftconvolve(noise, quiet * np.hanning(size), "valid").astype(np.float32)
         return with_rms(tone, float(quiet.std()))
 

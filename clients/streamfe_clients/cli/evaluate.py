@@ -52,10 +52,10 @@ def evaluate(
     from streamfe.environment.model import CLEAN, check_names
     from streamfe.formats.atomic import atomic_write
     from streamfe.training import recipe
-    from streamfe.training.recordings import read_all
+    from streamfe.training.recordings import Recording, read_all
     from streamfe.training.simulation import Simulation
     from streamfe_clients.evaluation import report as reports
-    from streamfe_clients.evaluation.listing import Recording, read_listing
+    from streamfe_clients.evaluation.listing import read_listing
     from streamfe_clients.evaluation.methods import METHODS, RATE, Setup, known_environments
     from streamfe_clients.evaluation.run import decode_all
     from streamfe_clients.evaluation.scores import POOLED, score

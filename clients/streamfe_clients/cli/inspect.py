@@ -41,7 +41,7 @@ def inspect(
     }
     if "tables" in loaded.parts:
         _, bins, codewords, _ = loaded.arrays["corrections"].shape
-        form = "refined" if "gains" in loaded.parts else "as in Liu et al. (1993)"
+        form = "refined" if "refinements" in loaded.parts else "as in Liu et al. (1993)"
         facts["tables"] = f"{bins} SNR bins of 1 dB, {codewords} codewords, {form}"
         facts["environments"] = ", ".join(loaded.environments)
     if "network" in loaded.parts:

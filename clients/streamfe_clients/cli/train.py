@@ -26,7 +26,9 @@ def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
 
 
 def train(
-    clean: Annotated[list[Path], typer.Argument(help="Folders of clean speech.")],
+    clean: Annotated[
+        list[Path], typer.Argument(help="Clean speech: folders, or lists as `evaluate` takes.")
+    ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
     paired: Annotated[
         list[str] | None,
@@ -75,6 +77,11 @@ def train(
     from streamfe.formats.atomic import atomic_write
     from streamfe.presets import resolve
     from streamfe.training import recipe, recordings, trainer
+    from streamfe_clients.evaluation.listing import read_listing
+
+    def listing_of(source: Path) -> list[recordings.Recording]:
+        is_list = source.suffix.lower() in (".tsv", ".csv") and source.is_file()
+        return read_listing(source) if is_list else recordings.recordings_in(source)
 
     config = resolve(preset, parse_settings(settings))
     rate = config.analysis_rate
@@ -99,8 +106,9 @@ def train(
     with atomic_write(output) as file, reporting() as report:
         pairs = {k: recordings.read_pairs(clean[0], path, rate, report) for k, path in folders}
         simulating = written or described or not pairs
-        speech = recordings.read_speech(clean, rate, report) if simulating else []
-        utterances = [samples for stream in speech for samples in stream]
+        listed = [recording for source in clean if simulating for recording in listing_of(source)]
+        speech = recordings.read_speech(listed, rate, report)
+        utterances = [samples for stream in speech for samples in stream.audio]
         start = root or (environments.parent if environments else Path())
         simulations = [
             *recipe.simulations(written, start, rate, utterances),

@@ -5,10 +5,10 @@ import csv
 import io
 import re
 import unicodedata
-from dataclasses import dataclass
 from pathlib import Path
 
 from streamfe.errors import OptionError
+from streamfe.training.recordings import Recording
 
 MAX_LIST_BYTES = 64 << 20
 _MAX_TITLE_ROWS = 20
@@ -17,13 +17,6 @@ _NAMES = {
     "text": ("text", "transcript", "transcription", "sentence"),
     "speaker": ("speaker", "speaker_id", "client_id"),
 }
-
-
-@dataclass(frozen=True)
-class Recording:
-    path: Path
-    speaker: str
-    text: str  # as `words` leaves it
 
 
 def words(text: str) -> str:

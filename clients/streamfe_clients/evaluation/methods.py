@@ -16,6 +16,7 @@ from streamfe.engine.lanes import Floats
 from streamfe.environment.model import load_model, model_for
 from streamfe.formats.atomic import atomic_write
 from streamfe.presets import resolve
+from streamfe.training.features import utterance_frames
 from streamfe_clients.recognizers.sphinx import PocketSphinx, new_decoder, words_of
 
 RATE = 16000
@@ -60,14 +61,10 @@ class Decoded:
 def listen(config: Config, stream: list[Floats]) -> tuple[list[Floats], list[str]]:
     """Each utterance's features from a cold start, and the environment of most of its speech."""
     front_end = FrontEnd(config, RATE)
-    features, choices = [], []
-    for samples in stream:
-        parts = front_end.push(samples), front_end.flush()
-        features.append(np.concatenate([part.features for part in parts]))
-        votes = Counter(np.concatenate([p.environment[p.speech] for p in parts]).tolist())
-        names = dict(enumerate(front_end.environments))
-        choices.append(names.get(votes.most_common(1)[0][0], "") if votes else "")
-    return features, choices
+    utterances, names = utterance_frames(front_end, stream), dict(enumerate(front_end.environments))
+    votes = [Counter(frames.environment[frames.speech].tolist()) for frames in utterances]
+    choices = [names.get(vote.most_common(1)[0][0], "") if vote else "" for vote in votes]
+    return [frames.features for frames in utterances], choices
 
 
 def decode(method: str, environment: str, stream: list[Floats], setup: Setup) -> Decoded:

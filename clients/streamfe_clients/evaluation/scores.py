@@ -7,7 +7,8 @@ import jiwer
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe_clients.evaluation.listing import Recording, words
+from streamfe.training.recordings import Recording
+from streamfe_clients.evaluation.listing import words
 from streamfe_clients.evaluation.methods import BASELINE, Decoded
 from streamfe_clients.evaluation.run import Key
 

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint models
+
+run: .venv/.installed-terminal  ## the live monitor
+	$(BIN)/streamfe monitor
+
+test: .venv/.installed-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+# The bundled models, from the `train` parts of the corpus: make models CORPUS=folder
+TRAIN = $(BIN)/streamfe train "$(CORPUS)/an4/train.tsv" "$(CORPUS)/librispeech/train.tsv" \
+	--root "$(CORPUS)" --seed 0 --notes "$(CREDITS)" --output streamfe/data/$*.sfm
+CREDITS = Trained in simulated environments on AN4 (Carnegie Mellon University), LibriSpeech \
+	(Panayotov et al., 2015), Aachen impulse responses (Jeub et al., 2009) and public noise \
+	recordings. docs/development.md has the full credits.
+FLAGS-default = --environments recipes/default.toml --codewords 32
+FLAGS-paper = --environments recipes/default.toml --method paper
+FLAGS-neural = --environments recipes/neural.toml --method neural --hours 20 --epochs 4
+
+models: model-default model-paper model-neural
+
+model-%: .venv/.installed-train
+	$(if $(CORPUS),,$(error name the corpus folder: make $@ CORPUS=folder))
+	OMP_NUM_THREADS=1 $(TRAIN) $(FLAGS-$*)
+
+.PRECIOUS: .venv/.installed-%
+.venv/.installed-%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,114 @@
+"""`streamfe evaluate`: its list, its arithmetic, and the claim that it exists to check."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from streamfe.errors import OptionError
+from streamfe.training.recordings import Recording
+from streamfe_clients.evaluation.listing import read_listing
+from tests.rigs.commands import refusal, streamfe
+
+pytest.importorskip("jiwer")
+pytest.importorskip("pocketsphinx")
+pytest.importorskip("matplotlib")
+
+RECIPES = Path(__file__).parents[2] / "recipes"
+PLAIN = "path\tspeaker\ttext\nin/é 1.wav\tzoë\tit's one two\nin/2.wav\t7\tthree\n"
+
+
+@pytest.fixture
+def listing(tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/é 1.wav").touch()
+    (tmp_path / "in/2.wav").touch()
+    return tmp_path / "list.csv"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.encode(),
+        PLAIN.replace("\n", "\r\n").encode("utf-16"),
+        PLAIN.replace("\n", "\r").encode("utf-16-be"),
+        PLAIN.replace("\t", ",").encode("utf-8-sig"),
+        ("sep=;\nMy recordings\n\n" + PLAIN.replace("\t", " ; ") + ";;\n").encode(),
+        PLAIN.replace("/", "\\").replace("é", "e\u0301").replace("it's", '"It\u2019s').encode(),
+        'Text,,Speaker,Path\n"It\'s one,\n two!",,zoë,in/é 1.wav\nTHREE,x,7,in/2.wav,'.encode(),
+    ],
+)
+def test_a_list_reads_however_it_was_saved(listing, content):
+    listing.write_bytes(content)
+    assert read_listing(listing) == [
+        Recording(listing.parent / "in/é 1.wav", "zoë", "it's one two"),
+        Recording(listing.parent / "in/2.wav", "7", "three"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (PLAIN.encode("cp1252"), "line 2.*--encoding cp1252"),
+        (b"a.wav\tone\n", "header row"),
+        (b"path,text\n", "no recordings"),
+        (b"path,text\nin/3.wav,one\n", "line 2: there is no file"),
+        (b"path,text\nin/2.wav,one, two\n", "line 2 has more cells"),
+        (b"path,text\nin/2.wav\n", "line 2 has fewer cells"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_a_bad_list_names_the_cause(listing, content, cause):
+    listing.write_bytes(content)
+    with pytest.raises(OptionError, match=cause):
+        read_listing(listing)
+
+
+def test_rates_and_intervals_on_a_case_worked_by_hand():
+    from streamfe_clients.evaluation.methods import Decoded
+    from streamfe_clients.evaluation.scores import score
+
+    speakers = {"a": [Recording(Path(), "a", "one two three four")] * 400}
+    results = {
+        ("baseline", "clean", "a"): Decoded(["one two three four", "one too three"] * 200),
+        ("imfcdcn", "clean", "a"): Decoded(
+            ["one two three four", "one two three four oh"] * 200, ["clean"] * 300 + ["fan"] * 100
+        ),
+    }
+    baseline, ours = score(speakers, results, ["baseline", "imfcdcn"], ["clean"], ["clean"])[
+        "results"
+    ]
+    assert (baseline["wer"], ours["wer"], ours["selection_accuracy"]) == (25, 12.5, 75)
+    # Each utterance is 0% or 50% wrong, so the standard error is 25 / √400.
+    assert baseline["wer_interval"] == pytest.approx([25 - 1.96 * 1.25, 25 + 1.96 * 1.25], abs=0.3)
+    assert (ours["fewer_errors"], ours["fewer_errors_interval"]) == (50, [50, 50])
+
+
+def evaluate(corpus, folder, recordings, *flags):
+    rows = [f"{r.path}\t{r.speaker}\t{r.text}\n" for r in recordings]
+    (folder / "list.tsv").write_text("path\tspeaker\ttext\n" + "".join(rows))
+    task = ["--lm", corpus / "an4/an4.lm", "--dict", corpus / "an4/an4.dict"]
+    places = ["--environments", RECIPES / "dev.toml", "--root", corpus, "-o", folder / "out"]
+    table = streamfe("evaluate", folder / "list.tsv", *task, *places, *flags).stdout
+    assert table == (folder / "out/results.md").read_text()
+    assert (folder / "out/results.png").read_bytes().startswith(b"\x89PNG")
+    results = json.loads((folder / "out/results.json").read_text())["results"]
+    return {(row["method"], row["environment"]): row for row in results}
+
+
+def test_every_method_runs(corpus, tmp_path):
+    recording = read_listing(corpus / "an4/dev.tsv")[1]
+    results = evaluate(corpus, tmp_path, [recording], "--only", "desk")
+    assert len(results) == 12 * 2
+    assert all(row["hypotheses"][0] for row in results.values())
+    assert "unknown method 'cmn'" in refusal("evaluate", tmp_path / "list.tsv", "--methods", "cmn")
+
+
+def test_compensation_makes_fewer_errors_than_pocketsphinxs_own_front_end(corpus, tmp_path):
+    recordings = read_listing(corpus / "an4/dev.tsv")
+    speakers = sorted({recording.speaker for recording in recordings})[::4]
+    subset = [recording for recording in recordings if recording.speaker in speakers]
+    flags = ["--methods", "baseline,imfcdcn,neural", "--only", "desk,telephone"]
+    results = evaluate(corpus, tmp_path, subset, *flags)
+    for method in ("imfcdcn", "neural"):
+        assert results[method, "all simulated"]["fewer_errors"] > 5

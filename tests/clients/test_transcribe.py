@@ -1,0 +1,144 @@
+"""Real recognisers on the features."""
+
+import io
+import os
+import pty
+import select
+import subprocess
+
+import numpy as np
+import pytest
+import soundfile
+
+from streamfe import PRESETS, FrontEnd
+from streamfe.data import SAMPLE
+from streamfe.errors import OptionError
+from streamfe_clients.evaluation.listing import read_listing, words
+from streamfe_clients.recognizers import Transcriber
+from tests.rigs.commands import refusal, streamfe
+from tests.rigs.server import COMPILE_S, STREAMFE, serve, wait_until
+
+pytest.importorskip("pocketsphinx")
+jiwer = pytest.importorskip("jiwer")
+
+SAID = [
+    "good morning and welcome to the station",
+    "the next train to the city leaves in ten minutes",
+    "please keep your bags with you at all times",
+    "the weather today will be cold and clear with a light wind from the north",
+    "we hope that you have a pleasant journey",
+]
+TINY = ["--whisper-model", "openai/whisper-tiny", "--language", "en"]
+
+
+def error_rate(lines):
+    return jiwer.wer(" ".join(SAID), words(" ".join(lines)).replace("10", "ten"))
+
+
+@pytest.fixture(scope="module")
+def server():
+    with serve() as running:
+        yield running
+
+
+@pytest.mark.parametrize("preset", ["neural", "sphinx"])
+def test_a_file_gives_a_line_for_each_sentence(preset):
+    lines = streamfe("transcribe", SAMPLE, "--preset", preset, "--times").stdout.splitlines()
+    starts, ends, texts = zip(*(line.split("\t") for line in lines), strict=True)
+    assert len(texts) == len(SAID)
+    assert error_rate(texts) < 0.2
+    assert np.all(np.diff(np.array([starts, ends], float).T.ravel()) >= 0)
+
+
+@pytest.mark.parametrize(("preset", "flags"), [("robust", []), ("whisper", TINY)])
+def test_a_server_a_publisher_and_a_transcriber_as_three_processes(server, preset, flags, corpus):
+    if preset == "whisper":
+        pytest.importorskip("transformers")
+    recording = read_listing(corpus / "librispeech/dev.tsv")[1]
+    audio = soundfile.read(recording.path, dtype="int16")[0].tobytes()
+    name = ["--url", server.ws_url, "--name", preset]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    publish = [*STREAMFE, "stream", "-", "--sample-rate", "16000", "--preset", preset, *name]
+    with subprocess.Popen(publish, **pipes) as publisher:
+        wait_until(lambda: preset in server.get("/v1/streams").text)
+        with subprocess.Popen([*STREAMFE, "transcribe", *name, *flags], **pipes) as listener:
+            while b"following" not in (line := listener.stderr.readline()):
+                assert line, "the transcriber exited"
+            publisher.communicate(audio, COMPILE_S)
+            text, complaints = listener.communicate(timeout=COMPILE_S)
+    assert (publisher.returncode, listener.returncode) == (0, 0), complaints
+    assert jiwer.wer(recording.text, words(text.decode())) < 0.35
+
+
+def test_a_file_through_a_server_gives_its_words(server):
+    assert error_rate(streamfe("transcribe", SAMPLE, "--url", server.ws_url).stdout.split()) < 0.2
+
+
+def test_a_terminal_shows_words_before_the_utterance_ends(speech):
+    wav = io.BytesIO()
+    soundfile.write(wav, speech, 16000, format="WAV")
+    ours, theirs = pty.openpty()
+    environment = {**os.environ, "TERM": "xterm", "COLUMNS": "200"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": theirs}
+    with subprocess.Popen([*STREAMFE, "transcribe", "-"], env=environment, **pipes) as process:
+        os.close(theirs)
+        process.stdin.write(wav.getvalue()[: 2 * 40000])  # into the first sentence
+        process.stdin.flush()
+        shown = b""
+        while b"morning" not in shown:
+            assert select.select([ours], [], [], COMPILE_S)[0], shown
+            shown += os.read(ours, 4096)
+        assert not select.select([process.stdout], [], [], 0)[0]
+        process.kill()
+    os.close(ours)
+
+
+class Counter:
+    """A recogniser that says how many frames it was given."""
+
+    count = 0
+
+    def feed(self, features):
+        self.count += len(features)
+
+    def finish(self):
+        count, self.count = self.count, 0
+        return str(count)
+
+
+def utterances(*parts):
+    transcriber = Transcriber(Counter())
+    return [said for frames in parts for said in transcriber.push(frames)] + [*transcriber.finish()]
+
+
+def test_speech_without_a_pause_is_cut_to_what_whisper_takes_and_none_is_lost(speech):
+    frames = FrontEnd().push(np.tile(speech[9000:40000], 40))
+    lengths = [int(said.text) for said in utterances(frames)]
+    assert max(lengths) < 3000
+    assert sum(lengths) == len(frames)
+
+
+def test_muted_input_reaches_no_recogniser(speech):
+    audio = np.concatenate([speech[:30000], np.zeros(60 * 16000, np.int16), speech[:30000]])
+    first, second = utterances(FrontEnd().push(audio))
+    assert int(first.text) + int(second.text) < 375
+    assert second.start_s == pytest.approx(62.1, abs=0.2)
+
+
+def test_features_that_a_recogniser_cannot_use_are_refused():
+    from streamfe_clients.recognizers.sphinx import PocketSphinx
+
+    with pytest.raises(OptionError, match="robust, neural or sphinx"):
+        PocketSphinx(PRESETS["kaldi-mfcc"])
+    assert "needs the preset whisper" in refusal(
+        "transcribe", SAMPLE, "--recognizer", "whisper", "--preset", "robust"
+    )
+    assert "cannot read" in refusal("transcribe", SAMPLE, "--lm", __file__)
+
+
+def test_a_missing_extra_is_named(tmp_path):
+    for module in ("pocketsphinx", "torch"):
+        (tmp_path / f"{module}.py").write_text("raise ModuleNotFoundError")
+    hidden = {**os.environ, "PYTHONPATH": str(tmp_path)}
+    assert '".[pocketsphinx]"' in refusal("transcribe", SAMPLE, env=hidden)
+    assert '".[whisper]"' in refusal("transcribe", SAMPLE, "--recognizer", "whisper", env=hidden)
