@@ -54,9 +54,11 @@ def test_the_microphone_is_published_survives_unplugging_and_keeps_its_state(tmp
             assert take(subscription, 1)[-1].lost[0]
         assert server.stop() == 0
 
-    # Half a second at a time, because on a busy machine the player may stutter.
-    parts = np.split(extract(said, 16000, "kaldi-fbank")[40:390], 7)
-    assert np.median([best_match(part.clip(5), heard.clip(5)) for part in parts]) > 0.95
+    # The recording's frames may start anywhere within a hop of the file's. They are compared half
+    # a second at a time, because on a busy machine the player may stutter.
+    grids = [extract(said[shift:], 16000, "kaldi-fbank")[40:390] for shift in (0, 40, 80, 120)]
+    matches = [[best_match(p.clip(5), heard.clip(5)) for p in np.split(g, 7)] for g in grids]
+    assert np.median(np.max(matches, axis=0)) > 0.95
     restored = FrontEnd("kaldi-fbank", subscription.ready["sample_rate"])
     restored.restore(state.read_bytes())
     assert restored.frame_count > len(heard)
