@@ -47,11 +47,11 @@ def running(container, command, **env):
             server.kill()
 
 
-def check_frames(server, samples, rate):
+def check_frames(server, samples, rate, tolerance=0.0):
     with BlockingStream(server.ws_url, rate, encoding="f32le", token=TOKEN) as stream:
         features = features_of(stream.process([samples]))
-    np.testing.assert_array_equal(features, extract(samples, rate))
-    print(f"image: {len(features)} frames equal the library's, bit for bit")
+    np.testing.assert_allclose(features, extract(samples, rate), rtol=0, atol=tolerance)
+    print(f"image: {len(features)} frames equal the library's, within {tolerance:g}")
 
 
 def files_outside_tmp(root):
@@ -90,8 +90,9 @@ def main(image):
         assert server.process.wait(60) == 0
 
     # What an older processor gets: no kernel in the image fits, so they are compiled into /tmp.
+    # Without fused multiply-add they round differently from this machine's.
     with running(container, command, **env, NUMBA_CPU_NAME="generic") as (server, _):
-        check_frames(server, samples, rate)
+        check_frames(server, samples, rate, tolerance=2e-3)
     assert files_outside_tmp(root) == before, "the server wrote outside /tmp"
 
 
