@@ -69,9 +69,7 @@ def main() -> None:
     readers = speakers_of(corpus / "librispeech/dev.tsv")
     own = [Simulation("clean"), *environments_of("default.toml", corpus, speakers)]
 
-    print(
-        "Utterances given the right environment, in %: MFCDCN and IMFCDCN on AN4, then on LibriSpeech"
-    )
+    print("% of utterances chosen rightly: MFCDCN and IMFCDCN on AN4, then on LibriSpeech")
     table = []
     for environment in own:
         table.append(

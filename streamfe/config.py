@@ -105,6 +105,8 @@ class Config(Analysis, frozen=True):
             len(self.cmn_prior) != self.static_dim or max(map(abs, self.cmn_prior)) > 1e6
         ):
             raise ValueError(f"cmn_prior must be {self.static_dim} numbers within ±1e6")
+        if self.rasta_pole is not None and self.rasta == "none":
+            raise ValueError("rasta_pole needs a filter: set rasta to highpass or bandpass")
         if self.environment is not None and self.compensation not in ("sdcn", "fcdcn"):
             raise ValueError("only sdcn and fcdcn take a fixed environment: set compensation")
         return self

@@ -100,6 +100,7 @@ class Activity(Stage):
         store(self.floor, 0, floor)
         frame.snr_db = total(bands - floor) / LANES
         active = total(maximum(smoothed - ceiling, 0.0)) / LANES > _ACTIVE_DB
-        if not active:
+        # Weak speech passes for background, so the level rises only well after the last of it.
+        if not active and (not self.speech or self.inactive > 20 or frame.level_db < self.floor_db):
             self.floor_db += rate * (frame.level_db - self.floor_db)
         return bool(active)

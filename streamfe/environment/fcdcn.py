@@ -16,7 +16,6 @@ import numpy as np
 
 from streamfe.engine.lanes import (
     LANES,
-    Floats,
     copy,
     exp,
     fma,

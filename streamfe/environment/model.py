@@ -34,7 +34,7 @@ NETWORK_BANDS = 64
 NETWORK_SPAN = 3  # the network sees the current frame and the two after it
 
 # Each part is whole or absent. D: features, M: environments, L: SNR bins, K: codewords,
-# Q: SNR quantiles, G: Gaussians, F: network inputs, H: hidden units, 4H: gates, 2H: both hidden layers.
+# Q: SNR quantiles, G: Gaussians, F: network inputs, H: hidden units, of which there are 4H gates.
 _PARTS: dict[str, dict[str, str]] = {
     "speech": {"mean": "D", "deviation": "D"},
     "tables": {
@@ -70,8 +70,8 @@ _NEEDS = {"none": "speech", "cdcn": "mixture", "neural": "network"}  # the other
 
 
 def network_inputs(dim: int) -> int:
-    """Per frame: the features, their running mean, a finer spectrum, the SNR and the age."""
-    return 2 * dim + NETWORK_BANDS + 2
+    """Per frame: the features, their running mean, a finer spectrum twice, the SNR and the age."""
+    return 2 * dim + 2 * NETWORK_BANDS + 2
 
 
 def check_names(names: Sequence[str]) -> None:

@@ -7,8 +7,6 @@ x = z(t) + deviation * (W3 relu(W2 [a, h] + b2) + b3)
 
 from functools import lru_cache
 
-import numpy as np
-
 from streamfe.config import Config
 from streamfe.engine.lanes import (
     LANES,
@@ -31,6 +29,7 @@ from streamfe.engine.structs import Struct, kernel
 from streamfe.environment.model import NETWORK_BANDS, NETWORK_SPAN, Model, network_inputs
 from streamfe.features.banks import bin_frequencies, mel_edges, triangles
 from streamfe.frames import FLAGS, MUTED, PAUSED
+from streamfe.normalization.noise import lower_envelope
 
 _MAX_CELL = 100.0  # far into tanh's flat part, so it only stops a drift over hours
 
@@ -38,8 +37,8 @@ _MAX_CELL = 100.0  # far into tanh's flat part, so it only stops a drift over ho
 class Observe(Stage):
     """Puts the network's other inputs behind the normalised features and their mean.
 
-    They are a finer log spectrum less its own running mean, the SNR, and a number that falls
-    towards zero as that mean settles. None depends on the input's gain.
+    They are a finer log spectrum, less its running mean and again less its lower envelope; the
+    SNR; and a number that falls towards zero as the mean settles.
     """
 
     def __init__(self, config: Config) -> None:
@@ -47,18 +46,20 @@ class Observe(Stage):
         self.bank = Matrix(triangles(edges, bin_frequencies(config)))
         self.dim = config.static_dim
         self.window = config.cmn_frames
-        self.bands, self.mean = zeros(2, NETWORK_BANDS)
+        self.bands, self.mean, self.floor = zeros(3, NETWORK_BANDS)
         self.count = 0
 
     def state(self) -> dict[str, Range]:
-        return {"mean": VALUE, "count": COUNT}
+        return {"mean": VALUE, "floor": VALUE, "count": COUNT}
 
     @kernel
     def step(self, frame: Frame) -> bool:
-        weight = 0.0
+        weight = rise = fall = 0.0
         if not frame.flags & (MUTED | PAUSED):
             self.count = min(self.count + 1, self.window)
             weight = 1 / self.count
+        if not frame.flags & MUTED:
+            rise, fall = max(weight if self.count <= 10 else 0.0, 0.002), max(weight, 0.06)
         self.bank.apply(frame.power, self.bands)
         inputs = frame.values[2 * self.dim :]
         for i in range(0, NETWORK_BANDS, LANES):
@@ -66,8 +67,11 @@ class Observe(Stage):
             mean = fma(bands - load(self.mean, i), weight, load(self.mean, i))
             store(self.mean, i, mean)
             store(inputs, i, bands - mean)
-        inputs[NETWORK_BANDS] = frame.snr_db
-        inputs[NETWORK_BANDS + 1] = 30 / (30 + self.count)
+            floor = lower_envelope(load(self.floor, i), bands, rise, fall)
+            store(self.floor, i, floor)
+            store(inputs, NETWORK_BANDS + i, bands - floor)
+        inputs[2 * NETWORK_BANDS] = frame.snr_db
+        inputs[2 * NETWORK_BANDS + 1] = 30 / (30 + self.count)
         return True
 
 

@@ -18,7 +18,7 @@ from streamfe.frames import NO_ENVIRONMENT
 
 CUE_POLE = 0.6  # of the average that a frame's change is measured from
 _OUTLIER = 5.0  # the most that one frame can count against an environment
-_BLEND = 0.15  # an environment this far behind the best gets about 1/e of its weight
+_BLEND = 0.45  # an environment this far behind the best gets about 1/e of its weight
 
 
 class Cues(Struct):

@@ -20,7 +20,7 @@ class Example:
     """One stream's frames, without the muted ones."""
 
     clean: Floats  # less their mean over the stream, which is what CMN strives for
-    heard: Floats  # what the compensation is given: the features after running CMN, the mean, and so on
+    heard: Floats  # what the compensation is given: the features after CMN, their mean, ...
     snr_db: Floats
     labels: Labels
 

@@ -2,7 +2,8 @@
 
 Squared error alone gives features that are too smooth and too close to the mean, which a recogniser
 hears as other sounds. So the loss also asks that a Gaussian mixture of clean speech, over the
-features and their derivatives, classify each output frame as it does the clean one.
+features and their derivatives, classify each output frame as it does the clean one. Where there
+are transcripts, `judge.py` adds a recogniser's verdict.
 """
 
 import math
@@ -18,15 +19,16 @@ from streamfe.engine.archive import Arrays
 from streamfe.environment.model import NETWORK_SPAN, Model
 from streamfe.training.clusters import fit_mixture
 from streamfe.training.features import Example
-from streamfe.training.recordings import Report
+from streamfe.training.recordings import UNLABELLED, Report
 
 UNITS = 192
 _BATCH, _CHUNK = 32, 100  # streams at once, and the frames that a gradient reaches back
 _INTERLEAVED = 6  # batches take turns, so that successive steps see different environments
 _CLASSES = 256
 _SHARPNESS = 0.35  # softens the mixture's posteriors, whose dimensions are not independent
-_CLASS_WEIGHT = 0.5
-_JUDGE_WEIGHT = 0.5
+_CLASS_WEIGHT = 0.4
+_JUDGE_WEIGHT = 0.2
+_SECOND = 0.7  # brings second differences to the spread of the others
 
 
 class Net(nn.Module):
@@ -83,43 +85,47 @@ def _with_derivatives(x: Tensor) -> Tensor:
     """Features beside their first and second differences, scaled to about the same spread."""
     first = x[:, 5:-1] - x[:, 1:-5]
     second = (x[:, 6:] - x[:, 2:-4]) - (x[:, 4:-2] - x[:, :-6])
-    return torch.cat([x[:, 3:-3], first, 0.7 * second], -1)
+    return torch.cat([x[:, 3:-3], first, _SECOND * second], -1)
 
 
 class _Loss:
+    """Squared error, plus the disagreement of a mixture and, with labels, the judge's verdict."""
+
     def __init__(self, examples: Sequence[Example], deviation: Tensor, seed: int) -> None:
         some = examples[:: max(len(examples) // 60, 1)]
         clean = torch.cat([torch.tensor(e.clean) for e in some]).float() / deviation
         frames = _with_derivatives(clean[None])[0].numpy()
-        self.judge = None
-        if any(e.labels.max() >= 0 for e in examples):
-            from streamfe.training.judge import Judge
-
-            self.judge = Judge()
-            self.units = torch.cat([deviation, deviation, deviation / 0.7])
-            return
         classes = min(_CLASSES, len(frames) // 100)
         weights, means, variances = fit_mixture(frames, classes, np.random.default_rng(seed))
         offsets = np.log(weights) - (means**2 / variances + np.log(variances)).sum(axis=1) / 2
-        self.offsets = torch.tensor(_SHARPNESS * offsets).float()
-        self.weights = torch.tensor(
-            _SHARPNESS * np.hstack([means, -0.5 + 0 * means]) / np.tile(variances, 2)
-        ).float()
+        self.offsets = _SHARPNESS * torch.tensor(offsets).float()
+        self.weights = (
+            _SHARPNESS * torch.tensor(np.hstack([means / variances, -0.5 / variances])).float()
+        )
+        self.units = torch.cat([deviation, deviation, deviation / _SECOND])
+        self.judge = None
+        if any(e.labels.max() != UNLABELLED for e in examples):
+            from streamfe.training.judge import Judge
+
+            self.judge = Judge()
 
     def classify(self, x: Tensor) -> Tensor:
         return functional.linear(torch.cat([x, x * x], -1), self.weights, self.offsets)
 
     def __call__(self, output: Tensor, clean: Tensor, valid: Tensor, labels: Tensor) -> Tensor:
-        output, clean = _with_derivatives(output), _with_derivatives(clean)
+        rows = valid[:, 6:].flatten().nonzero()[:, 0]
+        if len(rows) < 2:
+            return 0 * output.sum()
+        output, clean = (_with_derivatives(x).flatten(0, 1)[rows] for x in (output, clean))
+        loss = functional.mse_loss(output, clean)
+        loss += _CLASS_WEIGHT * functional.cross_entropy(
+            self.classify(output), self.classify(clean).softmax(-1)
+        )
         if self.judge:
-            labels = torch.where(valid, labels, -1)[:, 3:-3].flatten().long()
-            verdict = self.judge((output * self.units).flatten(0, 1), labels)
-            return (
-                (output - clean).square().mean(-1) * valid[:, 6:]
-            ).mean() + _JUDGE_WEIGHT * verdict
-        agreement = self.classify(clean).softmax(-1) * self.classify(output).log_softmax(-1)
-        losses = (output - clean).square().mean(-1) - _CLASS_WEIGHT * agreement.sum(-1)
-        return (losses * valid[:, 6:]).mean()
+            loss += _JUDGE_WEIGHT * self.judge(
+                output * self.units, labels[:, 3:-3].flatten()[rows].long()
+            )
+        return loss
 
 
 def _steps(
@@ -129,7 +135,6 @@ def _steps(
     while True:
         order = [examples[i] for i in random.permutation(len(examples))]
         batches = [order[i : i + _BATCH] for i in range(0, len(order), _BATCH)]
-        # Slots start staggered, so that cold starts are spread over the steps.
         slots: list[Iterator[tuple[int, list[Example]]]] = [
             (
                 (start, batch)
@@ -170,15 +175,9 @@ def train_network(
 
     batch_frames = min(_BATCH, len(examples)) * _CHUNK
     total = max(math.ceil(epochs * sum(len(e.clean) for e in examples) / batch_frames), 20)
-    optimiser = torch.optim.AdamW(net.parameters(), weight_decay=0.05, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser,
-        3e-4 if tuning else 3e-3,
-        total_steps=total,
-        pct_start=0.1,
-        anneal_strategy="linear",
-    )
-    # Half-width arithmetic triples the speed where the processor has it, and is very slow elsewhere.
+    optimisers = _optimisers(net)
+    peak = 3e-4 if tuning else 3e-3
+    # bfloat16 is much faster where the processor has it, and very slow elsewhere.
     fast = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
     states: dict[int, Any] = {}
     steps = _steps(examples, np.random.default_rng(seed))
@@ -191,7 +190,7 @@ def train_network(
                 (splice(heard) - centre) / spread, states[slot] if start else None
             )
         states[slot] = tuple(part.detach() for part in state)
-        optimiser.zero_grad()
+        net.zero_grad()
         loss(
             heard[:, :_CHUNK, :dim] / deviation + correction.float(),
             clean,
@@ -199,11 +198,23 @@ def train_network(
             _window([e.labels for e in batch], start, _CHUNK),
         ).backward()
         nn.utils.clip_grad_norm_(net.parameters(), 1.0, error_if_nonfinite=True)
-        optimiser.step()
-        schedule.step()
+        for optimiser in optimisers:
+            # Up over the first twentieth of the steps, then straight down.
+            optimiser.param_groups[0]["lr"] = peak * min(20 * done / total, 1.02 - done / total)
+            optimiser.step()
         report("Training the network", done, total)
     _rescale_inputs(net, 1 / spread, -centre / spread)
     return {name: array.numpy().astype(np.float16) for name, array in net.arrays().items()}
+
+
+def _optimisers(net: Net) -> list[torch.optim.Optimizer]:
+    """Muon (Jordan et al., 2024) for the inner matrices, and AdamW for the rest."""
+    inner = {name: p for name, p in net.named_parameters() if p.ndim == 2 and "output" not in name}
+    rest = [p for name, p in net.named_parameters() if name not in inner]
+    return [
+        torch.optim.Muon(inner.values(), weight_decay=0.1, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(rest, weight_decay=0),
+    ]
 
 
 def _rescale_inputs(net: Net, scale: Tensor, offset: Tensor) -> None:

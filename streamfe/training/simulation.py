@@ -75,7 +75,7 @@ def telephone(samples: Floats, rate: int) -> Floats:
 def shaped_noise(
     gains_db: Any, hz: Any, length: int, rate: int, random: np.random.Generator
 ) -> Floats:
-    """Gaussian noise whose spectrum passes through `gains_db` at `hz`, straight in log frequency."""
+    """Gaussian noise whose spectrum has `gains_db` at `hz`, joined up in log frequency."""
     frequencies = np.maximum(np.fft.rfftfreq(length, 1 / rate), 1)
     gains = 10 ** (np.interp(np.log(frequencies), np.log(hz), gains_db) / 20)
     spectrum = np.fft.rfft(random.standard_normal(length)) * gains

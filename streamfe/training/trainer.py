@@ -131,7 +131,7 @@ def train_neural(
 
 
 def _aligned(config: Config, speech: Sequence[Speech], report: Report) -> Sequence[Speech]:
-    """With labels for PocketSphinx to judge by, if there are transcripts and it takes the features."""
+    """With labels for PocketSphinx to judge by, given transcripts and its own features."""
     if config.analysis != PRESETS["sphinx"].analysis or not any(any(s.texts) for s in speech):
         return speech
     try:

@@ -177,5 +177,5 @@ def test_a_damaged_model_is_refused(damage, cause):
 def test_other_files_are_named_for_what_they_are():
     with pytest.raises(ModelError, match="'snapshot', not a model"):
         Model.from_bytes(FrontEnd().snapshot())
-    with pytest.raises(ModelError, match="version 2.*upgrade"):
+    with pytest.raises(ModelError, match=r"version 2.*upgrade"):
         Model.from_bytes(dataclasses.replace(MODEL, version=2).pack({}, {}))

@@ -11,13 +11,23 @@ import typer
 
 from streamfe.errors import OptionError, StreamfeError
 from streamfe_clients.cli.console import complain, progress, say
-from streamfe_clients.cli.options import Device, Duration, Mic, Preset, Settings, parse_settings
+from streamfe_clients.cli.options import (
+    Device,
+    Duration,
+    Mic,
+    Preset,
+    RawChannels,
+    RawEncoding,
+    RawRate,
+    Settings,
+    check_microphone_flags,
+    parse_settings,
+)
 
 if TYPE_CHECKING:
     from streamfe.frames import Frames
     from streamfe_clients.extraction.run import Extraction
 
-_RAW = "Audio without a header"
 _INTERRUPTED = 130
 
 
@@ -57,21 +67,14 @@ def extract(
     mic: Mic = False,
     device: Device = None,
     duration: Duration = None,
-    sample_rate: Annotated[
-        int | None, typer.Option(min=1, help="Its rate in Hz.", rich_help_panel=_RAW)
-    ] = None,
-    encoding: Annotated[
-        str, typer.Option(help="s16le, s24le, s32le, f32le, mulaw or alaw.", rich_help_panel=_RAW)
-    ] = "s16le",
-    channels: Annotated[
-        int, typer.Option(min=1, max=64, help="How many are interleaved.", rich_help_panel=_RAW)
-    ] = 1,
+    sample_rate: RawRate = None,
+    encoding: RawEncoding = "s16le",
+    channels: RawChannels = 1,
 ) -> None:
     """Turn files, folders, stdin or the microphone into feature files."""
     if mic == bool(inputs):
         raise OptionError("give either some input (files, folders, a wav.scp or -) or --mic")
-    if not mic and (device is not None or duration is not None):
-        raise OptionError("--device and --duration go with --mic")
+    check_microphone_flags(mic, device, duration)
     if mic and channel is not None:
         raise OptionError("--channel does not go with --mic, which is mono")
 

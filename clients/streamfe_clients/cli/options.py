@@ -31,6 +31,20 @@ RecipeRoot = Annotated[
     Path | None, typer.Option("--root", help="Where its paths start; by default its own folder.")
 ]
 
+_RAW = "Audio without a header"
+RawRate = Annotated[int | None, typer.Option(min=1, help="Its rate in Hz.", rich_help_panel=_RAW)]
+RawEncoding = Annotated[
+    str, typer.Option(help="s16le, s24le, s32le, f32le, mulaw or alaw.", rich_help_panel=_RAW)
+]
+RawChannels = Annotated[
+    int, typer.Option(min=1, max=64, help="How many are interleaved.", rich_help_panel=_RAW)
+]
+
+
+def check_microphone_flags(mic: bool, device: str | None, duration: float | None) -> None:
+    if not mic and (device is not None or duration is not None):
+        raise OptionError("--device and --duration go with --mic")
+
 
 def parse_settings(settings: list[str] | None) -> dict[str, str]:
     """`--set` flags as keyword options for `FrontEnd`."""

@@ -15,13 +15,23 @@ import typer
 
 from streamfe.errors import OptionError, StreamfeError
 from streamfe_clients.cli.console import printable, say
-from streamfe_clients.cli.options import Device, Duration, Mic, Preset, Settings, parse_settings
+from streamfe_clients.cli.options import (
+    Device,
+    Duration,
+    Mic,
+    Preset,
+    RawChannels,
+    RawEncoding,
+    RawRate,
+    Settings,
+    check_microphone_flags,
+    parse_settings,
+)
 
 if TYPE_CHECKING:
     from streamfe.audio.files import AudioFile
     from streamfe_clients.client import Item
 
-_RAW = "Audio without a header"
 _LIVE_BLOCK_S = 0.02
 
 
@@ -49,21 +59,14 @@ def stream(
         float | None,
         typer.Option(min=0, metavar="SECONDS", help="Reconnect for so long: 60; --mic, for ever."),
     ] = None,
-    sample_rate: Annotated[
-        int | None, typer.Option(min=1, help="Its rate in Hz.", rich_help_panel=_RAW)
-    ] = None,
-    encoding: Annotated[
-        str, typer.Option(help="s16le, s24le, s32le, f32le, mulaw or alaw.", rich_help_panel=_RAW)
-    ] = "s16le",
-    channels: Annotated[
-        int, typer.Option(min=1, help="How many are interleaved.", rich_help_panel=_RAW)
-    ] = 1,
+    sample_rate: RawRate = None,
+    encoding: RawEncoding = "s16le",
+    channels: RawChannels = 1,
 ) -> None:
     """Send a file, stdin or the microphone through a server."""
     if mic == (source is not None):
         raise OptionError("give either an audio file (or - for stdin) or --mic")
-    if not mic and (device is not None or duration is not None):
-        raise OptionError("--device and --duration go with --mic")
+    check_microphone_flags(mic, device, duration)
     if output and source and output.resolve() == Path(source).resolve():
         raise OptionError(f"{output} is the input: choose another output")
 

@@ -57,7 +57,7 @@ def train(
         typer.Option(
             "--from",
             metavar="MODEL",
-            help="Add environments to a copy of this model, such as `default`, or fine-tune `neural`.",
+            help="Add to a copy of this model, such as default, or fine-tune neural.",
         ),
     ] = None,
     method: Annotated[

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from enum import StrEnum
-from pathlib import Path
 from queue import Queue
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -20,6 +19,7 @@ from streamfe_clients.cli.options import (
     LanguageModel,
     Mic,
     Settings,
+    check_microphone_flags,
     parse_settings,
 )
 
@@ -74,8 +74,7 @@ def transcribe(
     """Print what is said, one utterance to a line."""
     if [source is not None, mic, name is not None].count(True) != 1:
         raise OptionError("give one of an audio file (or - for stdin), --mic, or --name with --url")
-    if not mic and (device is not None or duration is not None):
-        raise OptionError("--device and --duration go with --mic")
+    check_microphone_flags(mic, device, duration)
     if name is not None and (preset or settings):
         raise OptionError("a published stream has its own preset and options")
 

@@ -1,0 +1,115 @@
+"""What a release offered still works, and what it stored still opens.
+
+The fixtures are never rewritten. `python -m tests.test_compatibility` prints today's public
+surface, from which public.txt can grow.
+"""
+
+import inspect
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer.main
+
+from streamfe import PRESETS, Config, FrontEnd, extract
+from streamfe.environment.model import load_model
+from streamfe_clients.cli import app
+from streamfe_server.app import create_app
+from streamfe_server.service import Service
+from streamfe_server.settings import Settings
+from streamfe_server.sockets import handler_for
+
+FIXTURES = Path(__file__).parent / "fixtures"
+MODULES = ("streamfe", "streamfe_clients.client", "streamfe_clients.recognizers")
+FUNCTIONS = (
+    "streamfe.audio.files.open_audio",
+    "streamfe.audio.files.read_audio",
+    "streamfe.formats.open_writer",
+    "streamfe.warmup.compile_all",
+)
+
+
+def described(name, value):
+    yield name
+    if inspect.isfunction(value):
+        yield from (f"{name}({argument})" for argument in inspect.signature(value).parameters)
+    elif inspect.isclass(value) and value is not Config and not issubclass(value, Exception):
+        for member in dir(value):
+            if member == "__init__" or not member.startswith("_"):
+                yield from described(f"{name}.{member}", getattr(value, member))
+
+
+def public_surface():
+    for module in map(import_module, MODULES):
+        for name in module.__all__:
+            yield from described(f"{module.__name__}.{name}", getattr(module, name))
+    for path in FUNCTIONS:
+        module, _, name = path.rpartition(".")
+        yield from described(path, getattr(import_module(module), name))
+    yield from (f"streamfe.FrontEnd.{name}" for name in vars(FrontEnd()) if name[0] != "_")
+    yield from (f"option {name}={field.default}" for name, field in Config.model_fields.items())
+    yield from (f"preset {name} {FrontEnd(name).fingerprint}" for name in PRESETS)
+    yield from (
+        f"model {name} {load_model(name).digest}" for name in ("default", "paper", "neural")
+    )
+    yield from (f"setting STREAMFE_{name.upper()}" for name in Settings.model_fields)
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = (flag for p in command.params for flag in p.opts if flag.startswith("-"))
+        yield from (f"streamfe {name} {flag}" for flag in flags)
+    yield from routes()
+
+
+def routes():
+    for path, methods in create_app(Service(Settings())).openapi()["paths"].items():
+        yield from (f"{method.upper()} {path}" for method in methods)
+    yield from (f"WS {path}" for path in ("/v1/stream", "/v1/streams/{name}") if handler_for(path))
+
+
+def test_the_public_surface_is_the_listed_one():
+    assert sorted(set(public_surface())) == (FIXTURES / "public.txt").read_text().splitlines()
+
+
+def test_help_does_without_numba():
+    command = [sys.executable, "-X", "importtime", "-m", "streamfe_clients.cli"]
+    for flag in ("--help", "--version"):
+        done = subprocess.run([*command, flag], capture_output=True, text=True, check=True)
+        assert "typer" in done.stderr
+        assert "numba" not in done.stderr
+
+
+STORED = {
+    **{preset: (preset, {}) for preset in PRESETS},
+    "resampled": ("robust", {"sample_rate": 44100, "rasta": "highpass", "dither": 1}),
+    "held": ("robust", {"compensation": "mfcdcn", "cmn": "utterance", "max_held_frames": 20}),
+    "cdcn": ("robust", {"compensation": "cdcn", "cmn": "sliding", "cmn_window": 20}),
+    "bsdcn": ("robust", {"compensation": "bsdcn", "delta_mode": "centered"}),
+    "trained": ("robust", {"model": FIXTURES / "tables-v1.sfm"}),
+}
+CUT, END = 17777, 19000
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_a_version_1_snapshot_continues_with_the_same_numbers(name, speech):
+    stored = np.load(FIXTURES / "snapshots-v1.npz")
+    front_end = FrontEnd(STORED[name][0], **STORED[name][1])
+    fresh = front_end.push(speech[:END]).features
+    front_end.restore(stored[f"{name}.state"].tobytes())
+    expected = stored[f"{name}.features"]
+    assert len(expected) >= 2
+    for result in (front_end.push(speech[CUT:END]).features, fresh[-len(expected) :]):
+        np.testing.assert_allclose(result, expected, atol=5e-3)
+
+
+def test_a_version_1_model_opens_whole(speech):
+    model = load_model(FIXTURES / "tables-v1.sfm")
+    assert model.environments == ("clean", "ligne téléphonique")
+    assert model.parts == ["speech", "tables", "refinements", "mixture"]
+    assert model.notes == "Trained on the bundled sample."
+    assert np.isfinite(extract(speech, 16000, model=FIXTURES / "tables-v1.sfm")).all()
+
+
+if __name__ == "__main__":
+    print(*sorted(set(public_surface())), sep="\n")
