@@ -55,6 +55,7 @@ class FrontEnd:
         self._hop = self.config.hop_samples
         # Rounds up to the most frames that a push can finish. The first mirrored one comes late.
         self._spare = self._hop - (self.config.edges != "reflect")
+        self.frame_count = self.sample_count = 0
         self.reset()
         self.lookahead_frames = int(self._pipeline.lookaheads.sum())
         self.fingerprint = self._fingerprint()

@@ -1,14 +1,18 @@
 """Compiling ahead of time, for servers and images."""
 
+from typing import Any
+
 from streamfe.frontend import FrontEnd
 from streamfe.presets import PRESETS
 
 # Between them and the presets, these use every stage. A stage is compiled once for all sizes.
-_VARIANTS: list[dict[str, object]] = [
+_VARIANTS: list[dict[str, Any]] = [
     {"cmn": "sliding", "rasta": "highpass", "dither": 1},
     {"cmn": "utterance", "compensation": "mfcdcn"},
-    *({"compensation": name, "environment": "clean"} for name in ("sdcn", "fcdcn")),
-    *({"compensation": name} for name in ("cdcn", "bsdcn")),
+    {"compensation": "sdcn", "environment": "clean"},
+    {"compensation": "fcdcn", "environment": "clean"},
+    {"compensation": "cdcn"},
+    {"compensation": "bsdcn"},
 ]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from streamfe import FrontEnd
 from streamfe.audio.pcm import PcmDecoder
 from streamfe.errors import SnapshotError
-from streamfe.frames import FRAME_RATE, Event, Frames
+from streamfe.frames import Event, Frames
 from streamfe.protocol import VERSION, ServiceError, decode_text, encode_frames, encode_text
 from streamfe_server import metrics
 from streamfe_server.trace import trace_message
@@ -53,12 +53,12 @@ class Session:
 
     def describe(self, config: dict[str, Any]) -> dict[str, Any]:
         """The fields of `ready`."""
-        front_end = self.front_end
+        front_end, rate = self.front_end, self.front_end.config.frame_rate
         return {
             "version": VERSION,
             "dim": front_end.dim,
             "dtype": self._dtype,
-            "frame_rate": FRAME_RATE,
+            "frame_rate": int(rate) if rate.is_integer() else rate,
             "lookahead_frames": front_end.lookahead_frames,
             "sample_rate": front_end.sample_rate,
             "fingerprint": front_end.fingerprint,

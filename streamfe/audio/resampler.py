@@ -19,14 +19,16 @@ from streamfe.engine.structs import kernel
 
 DELAY_S = 0.0045
 _ATTENUATION_DB = 80
-_MAX_TABLE = 1 << 19  # past this, as for 47999 Hz, the nearest lower phase stands in
+_MAX_TABLE = 1 << 19  # past this, as for 47999 Hz, the nearest phase stands in
 
 
 @lru_cache(maxsize=16)
 def _design(source: int, target: int, half: int) -> Floats:
     """Row p weighs the 2 * half samples around a point p / rows of a sample past the centre."""
-    phases = min(target // math.gcd(source, target), _MAX_TABLE // (2 * half))
-    time = np.arange(1 - half, half + 1) - np.arange(phases)[:, None] / phases
+    needed = target // math.gcd(source, target)
+    phases = min(needed, _MAX_TABLE // (2 * half))
+    offsets = (np.arange(phases) + (0 if phases == needed else 0.5)) / phases
+    time = np.arange(1 - half, half + 1) - offsets[:, None]
     transition_hz = (_ATTENUATION_DB - 8) / (2.285 * 2 * np.pi * 2 * DELAY_S)  # Kaiser (1974)
     cutoff = (min(source, target) - transition_hz) / source
     beta = 0.1102 * (_ATTENUATION_DB - 8.7)

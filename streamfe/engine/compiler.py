@@ -51,7 +51,7 @@ def step_address(stage: Any, frame: Struct) -> int:
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def call_step(_: Any, code: Any, stage: Any, frame: Any) -> Any:
     """In a kernel, `stage.step(frame)` for a stage known only by two addresses."""
 

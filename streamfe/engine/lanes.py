@@ -16,10 +16,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import ArrayLike, NDArray
 
-from streamfe.engine.structs import JIT_OPTIONS, kernel
+from streamfe.engine.structs import kernel
 
 LANES = 16
 Lanes: TypeAlias = Any
@@ -97,11 +97,11 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _define(operators: tuple[Any, Any], instruction: Callable[..., Any]) -> None:
-    apply = _binary(instruction)
+    # Lowered in place: an overload would be a function to compile for each pair of types.
     for symbol in operators:
-        overload(symbol, jit_options={**JIT_OPTIONS, "forceinline": True})(
-            lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
-        )
+        type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
+        for kinds in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
+            lower_builtin(symbol, *kinds)(_generator(instruction))
 
 
 _define((operator.add, operator.iadd), ir.IRBuilder.fadd)
@@ -137,7 +137,7 @@ _floor_log2 = _unary(_exponent)
 _ldexp = _binary(_times_power_of_two)
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
 def swap(_: Any, vector: Any, span: Any) -> Any:
     """Exchange lane i with lane i XOR span, for a literal span."""
 
@@ -159,7 +159,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def load(_: Any, array: Any, index: Any) -> Any:
     """The sixteen values from `index` on, counting through the flattened array."""
 
@@ -169,7 +169,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _lanes(array, types.int64), generate
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """The opposite of `load`."""
 

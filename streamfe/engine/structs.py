@@ -90,11 +90,11 @@ def kernel(function: Function) -> Function:
     register_jitable(**JIT_OPTIONS, forceinline=True)(function)
     if function.__qualname__ != function.__name__:
 
-        @lower_builtin((StructType, function), StructType, types.VarArg(types.Any))
         def call_method(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             callee = context.typing_context.resolve_value_type(function)
             return context.get_function(callee, signature.as_function())(builder, arguments)
 
+        lower_builtin((StructType, function), StructType, types.VarArg(types.Any))(call_method)
     return function
 
 
@@ -137,7 +137,7 @@ def _pointer(builder: Any, struct: Any, offset: int, kind: Any) -> Any:
     return builder.bitcast(word, kind.as_pointer())
 
 
-@imputils.lower_getattr_generic(StructType)
+@imputils.lower_getattr_generic(StructType)  # type: ignore[untyped-decorator]
 def _get(context: Any, builder: Any, struct_type: StructType, struct: Any, name: str) -> Any:
     def constant(offset: int, kind: Any) -> Any:
         # Told that pointers and shapes never change, LLVM lifts them out of loops.
@@ -162,7 +162,7 @@ def _get(context: Any, builder: Any, struct_type: StructType, struct: Any, name:
     return array._getvalue()
 
 
-@lower_setattr_generic(StructType)
+@lower_setattr_generic(StructType)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     offset, kind = signature.args[0].fields[name]
     if not isinstance(kind, types.Number):
@@ -171,6 +171,6 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) 
     builder.store(value, _pointer(builder, arguments[0], offset, value.type))
 
 
-@unbox(StructType)
+@unbox(StructType)  # type: ignore[untyped-decorator]
 def _from_address(struct_type: StructType, address: Any, c: Any) -> Any:
     return NativeValue(c.pyapi.long_as_voidptr(address))

@@ -99,7 +99,9 @@ class Activity(Stage):
         store(self.smoothed, 0, smoothed)
         store(self.floor, 0, floor)
         frame.snr_db = total(bands - floor) / LANES
-        active = total(maximum(smoothed - ceiling, 0.0)) / LANES > _ACTIVE_DB
+        # Outside an utterance, what lingers from before a flush or a mute must not start one.
+        height = (smoothed if self.speech else minimum(smoothed, bands)) - ceiling
+        active = total(maximum(height, 0.0)) / LANES > _ACTIVE_DB
         # Weak speech passes for background, so the level rises only well after the last of it.
         if not active and (not self.speech or self.inactive > 20 or frame.level_db < self.floor_db):
             self.floor_db += rate * (frame.level_db - self.floor_db)

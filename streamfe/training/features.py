@@ -1,6 +1,7 @@
 """Training features. They come out of the streaming pipeline, exactly as they will in use."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,5 +76,5 @@ def example(config: Config, model: Model, pair: Pair) -> Example:
         count = min(len(frames), len(known))
         labels[frames.start : frames.start + count] = known[:count]
     audible = ~(clean.muted | heard.muted)
-    columns = clean.features - mean, heard.features, heard.snr_db, labels
+    columns: list[Any] = [clean.features - mean, heard.features, heard.snr_db, labels]
     return Example(*(column[audible] for column in columns))

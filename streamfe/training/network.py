@@ -31,7 +31,7 @@ _JUDGE_WEIGHT = 0.2
 _SECOND = 0.7  # brings second differences to the spread of the others
 
 
-class Net(nn.Module):
+class Net(nn.Module):  # type: ignore[misc]
     def __init__(self, inputs: int, dim: int, units: int) -> None:
         super().__init__()
         self.input = nn.Linear(inputs, units)

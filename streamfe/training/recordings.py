@@ -20,7 +20,7 @@ MAX_RECORDING_S = 4 * 3600
 MAX_TOTAL_S = 20 * 3600  # all of it is held in memory, at 230 MB an hour
 MAX_OFFSET_S = 2.0
 STREAM_S = 40  # training streams start cold, and last about this long
-_LEAST_LIKENESS = 0.45
+_LEAST_PROMINENCE = 20  # over the median; unrelated speech reaches about 15
 
 Stream = list[Floats]  # one speaker's utterances, in order
 Labels = NDArray[np.int32]  # one for each frame of an utterance
@@ -119,37 +119,28 @@ def align(clean: Floats, heard: Floats, rate: int) -> tuple[Floats, Floats] | No
     """The part that both recordings cover, or None if they are not the same speech."""
     if min(len(clean), len(heard)) < rate // 4:
         return None
-    lag = _lag(clean[: 60 * rate], heard[: 60 * rate], int(MAX_OFFSET_S * rate))
-    clean, heard = clean[max(-lag, 0) :], heard[max(lag, 0) :]
-    length = min(len(clean), len(heard))
-    if length < rate // 4 or _likeness(clean[:length], heard[:length], rate) < _LEAST_LIKENESS:
+    most = int(MAX_OFFSET_S * rate)
+    correlation = _correlation(clean[: 60 * rate], heard[: 60 * rate], most)
+    peak = int(np.argmax(correlation))
+    around = correlation[max(peak - rate // 8, 0) : peak + rate // 8]
+    if correlation[peak] <= _LEAST_PROMINENCE * np.median(around):
         return None
-    return clean[:length], heard[:length]
+    clean, heard = clean[max(most - peak, 0) :], heard[max(peak - most, 0) :]
+    length = min(len(clean), len(heard))
+    return (clean[:length], heard[:length]) if length >= rate // 4 else None
 
 
-def _lag(clean: Floats, heard: Floats, most: int) -> int:
-    """How many samples later `heard` is, by the phase transform (Knapp and Carter, 1976)."""
-    size = 1 << (len(clean) + len(heard) + 2 * most).bit_length()
-    cross = np.fft.rfft(heard, size) * np.conj(np.fft.rfft(clean, size))
-    weights = np.abs(cross) + 0.01 * np.median(np.abs(cross)) + 1e-20
-    correlation = np.roll(np.fft.irfft(cross / weights, size), most)[: 2 * most + 1]
-    return int(np.argmax(np.abs(correlation))) - most
+def _correlation(clean: Floats, heard: Floats, most: int) -> Floats:
+    """Its size at lags -most ... most, by the phase transform (Knapp and Carter, 1976).
 
-
-def _likeness(clean: Floats, heard: Floats, rate: int) -> float:
-    """How well the spectra move together from 300 to 3400 Hz, where the clean one is strong.
-
-    Each frame's level is taken out, because any two sentences rise and fall much alike.
+    The same speech gives a sharp peak through any microphone, room and noise, and other speech none.
     """
-    spectra = []
-    for samples in (clean, heard):
-        hz, _, power = signal.spectrogram(samples, rate, "hann", rate * 32 // 1000)
-        levels = np.log(power[(hz >= 300) & (hz <= 3400)] + 1e-14)
-        spectra.append(levels - levels.mean(axis=1, keepdims=True))
-    strong = spectra[0].mean(axis=0) >= np.percentile(spectra[0].mean(axis=0), 60)
-    a, b = (s[:, strong] - s[:, strong].mean(axis=1, keepdims=True) for s in spectra)
-    a, b = a - a.mean(axis=0), b - b.mean(axis=0)
-    return float((a * b).sum() / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-9))
+    size = 1 << (len(clean) + len(heard) + 2 * most).bit_length()
+    # Tapered, because the files' abrupt ends would make a peak of their own.
+    a, b = (np.fft.rfft(x * signal.windows.tukey(len(x), 0.1), size) for x in (heard, clean))
+    cross = a * np.conj(b)
+    correlation = np.fft.irfft(cross / (np.abs(cross) + 1e-20), size)
+    return np.abs(np.roll(correlation, most)[: 2 * most + 1]).astype(np.float32)
 
 
 def _audio_files(folder: Path) -> list[Path]:

@@ -45,7 +45,8 @@ class _Bins:
     def mean(self, weights: Table, values: Table, otherwise: Table) -> Table:
         """(bins, codewords, dim) for values of (frames, dim)."""
         sums = np.tensordot(self.shares, [weights[i].T @ values[i] for i in self.members], 1)
-        return np.asarray(sums + _ASSUMED * otherwise) / (self.count(weights) + _ASSUMED)[..., None]
+        counts = self.count(weights)[..., None]
+        return np.asarray((sums + _ASSUMED * otherwise) / (counts + _ASSUMED))
 
     def distances(self, frames: Table, centres: Table) -> Table:
         """From each frame to the centres of its bin."""

@@ -42,7 +42,7 @@ class Variety:
 
     def _speaker(self, seconds: float, random: Generator) -> tuple[Stream, list[Labels]]:
         """Some utterances, with the voice shifted as by another vocal tract, and some pauses."""
-        speech = self.speech[random.integers(len(self.speech))]
+        speech = self.speech[int(random.integers(len(self.speech)))]
         speed, pausing = random.choice(_SPEEDS), random.random() < 0.15
         utterances, labels, missing = [], [], int(seconds * self.rate)
         for index in itertools.cycle(random.permutation(len(speech.audio))):
@@ -103,7 +103,7 @@ class Variety:
 
     def _noise(self, random: Generator) -> Floats:
         layers = [self._layer(random) for _ in range(random.integers(1, 4))]
-        return np.sum([with_rms(x, 10 ** random.uniform(-1.7, -1)) for x in layers], axis=0)
+        return np.asarray(np.sum([with_rms(x, 10 ** random.uniform(-1.7, -1)) for x in layers], 0))
 
     def _layer(self, random: Generator) -> Floats:
         length, kind = 1 << 17, random.random()
@@ -122,7 +122,7 @@ class Variety:
             hum = [
                 np.sin(2 * np.pi * pitch * n * time) * random.random() / n**0.5 for n in harmonics
             ]
-            return np.sum(hum, axis=0)
+            return np.asarray(np.sum(hum, axis=0))
         noise = shaped_noise(*self._curve(random, 8), length, self.rate, random)
         if random.random() < 0.5:  # swelling or throbbing
             beat = np.sin(2 * np.pi * float(np.exp(random.uniform(-1.5, 3.5))) * time)

@@ -142,7 +142,7 @@ def _receive(
     from streamfe.config import Config
     from streamfe.formats import open_writer
     from streamfe.formats.atomic import OutputError
-    from streamfe.frames import FRAME_RATE, Event, Frames
+    from streamfe.frames import Event, Frames
 
     rows, failure = 0, None
     with ExitStack() as stack:
@@ -157,7 +157,7 @@ def _receive(
                         writer.write(item.features)
                 elif isinstance(item, Event):
                     if not output:
-                        words = f"{item.frame / FRAME_RATE:.2f}\t{item.type}"
+                        words = f"{item.frame / ready['frame_rate']:.2f}\t{item.type}"
                         print(f"{words}\t{printable(item.environment or '')}".rstrip(), flush=True)
                 elif news := _news(item.type, item.fields):
                     say(news)

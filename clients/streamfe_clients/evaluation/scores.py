@@ -67,7 +67,7 @@ def score(
     for (method, environment), cell in cells.items():
         wrong_words = errors[method, environment]
         all_words = spoken * (len(environments) - 1 if environment == POOLED else 1)
-        row = {"method": method, "environment": environment}
+        row: dict[str, Any] = {"method": method, "environment": environment}
         row |= {"words": int(all_words[0]), "errors": int(wrong_words[0])}
         row |= _estimate("wer", 100 * wrong_words / np.maximum(all_words, 1))
         if method != BASELINE and BASELINE in methods:

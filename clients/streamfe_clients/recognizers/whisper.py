@@ -18,7 +18,7 @@ _PARTIAL_FRAMES = 100  # a partial result costs a whole pass, so it waits for th
 
 def clamp(features: NDArray[np.float32]) -> NDArray[np.float32]:
     """The part of Whisper's front end that needs the whole clip: an 80 dB range, then scaling."""
-    return (np.maximum(features, features.max() - 8) + 4) / np.float32(4)
+    return np.asarray((np.maximum(features, features.max() - 8) + 4) / 4, np.float32)
 
 
 class Whisper:

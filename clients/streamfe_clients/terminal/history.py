@@ -162,7 +162,7 @@ class History:
 
 
 def _decode(text: str, rows: int) -> Decibels:
-    return np.frombuffer(base64.b64decode(text), "<i2").reshape(rows, -1) / 10
+    return np.asarray(np.frombuffer(base64.b64decode(text), "<i2").reshape(rows, -1) / 10)
 
 
 def _power(decibels: Decibels) -> Decibels:
