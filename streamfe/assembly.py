@@ -46,7 +46,9 @@ def processing_stages(config: Config, model: Model | None) -> list[Stage]:
     elif config.compensation == "cdcn":
         stages = [*feature_stages(config), Cdcn(config, model), *_cmn(config, model)]
     else:
-        stages = [*observing_stages(config, model), _compensation(config, model)]
+        stages = observing_stages(config, model)
+        cmn = next(stage for stage in stages if isinstance(stage, RunningCmn))
+        stages.append(_compensation(config, model, cmn))
         if config.cmn != "running" or config.cmn_variance:
             # Models learn behind the running mean. For any other, it is put back first.
             stages += [RestoreMean(config.static_dim), *_cmn(config, model)]
@@ -69,7 +71,7 @@ def observing_stages(config: Config, model: Model) -> list[Stage]:
     return [*stages, Observe(config)]
 
 
-def _compensation(config: Config, model: Model) -> Stage:
+def _compensation(config: Config, model: Model, cmn: RunningCmn) -> Stage:
     match config.compensation:
         case "sdcn":
             return Sdcn(model, str(config.environment))
@@ -81,7 +83,7 @@ def _compensation(config: Config, model: Model) -> Stage:
             return Bsdcn(model)
         case "neural":
             return Network(model)
-    return Imfcdcn(model, config.environment_frames)
+    return Imfcdcn(model, config.environment_frames, cmn)
 
 
 def _cmn(config: Config, model: Model | None) -> list[Stage]:

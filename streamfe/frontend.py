@@ -22,6 +22,9 @@ from streamfe.presets import resolve
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
 _FLOAT32 = np.dtype(np.float32)
+# The types and strides of the arrays that kernels take as they are.
+_MONO_INT16: tuple[Any, ...] = np.dtype(np.int16), (2,)
+_MONO_FLOAT32: tuple[Any, ...] = _FLOAT32, (4,)
 _empty, _ndarray = np.empty, np.ndarray  # NumPy's module makes each look-up slow
 _NO_SAMPLES = np.empty(0, _FLOAT32)
 
@@ -65,21 +68,19 @@ class FrontEnd:
 
         Samples that are refused leave the stream as it was.
         """
+        # In 10 ms chunks this method costs as much as the frame does, so it does little.
         audio: Any = samples
-        if not (
-            type(audio) is _ndarray
-            and audio.dtype in self._push
-            and audio.ndim == 1
-            and audio.flags.c_contiguous
-        ):
+        run = self._push.get((audio.dtype, audio.strides)) if type(audio) is _ndarray else None
+        if run is None:
             audio = to_mono(audio)
+            run = self._push[audio.dtype, (audio.itemsize,)]
         length = len(audio)
         if self._resampler:
-            audio = self._resampler.push(audio)
+            audio, run = self._resampler.push(audio), self._push[_MONO_FLOAT32]
         room = (len(audio) + self._spare) // self._hop
         features = _empty((room, self.dim), _FLOAT32)
         marks = _empty((room, self._marks), _FLOAT32)
-        count = self._push[audio.dtype](self._address, audio, features, marks)
+        count = run(self._address, audio, features, marks)
         if count == REFUSED:
             raise not_audio(audio)
         start = self.frame_count
@@ -95,7 +96,7 @@ class FrontEnd:
         room = self.lookahead_frames + (len(tail) + self.config.window_samples) // self._hop + 4
         features = _empty((room, self.dim), _FLOAT32)
         marks = _empty((room, self._marks), _FLOAT32)
-        count = self._push[_FLOAT32](self._address, tail, features, marks)
+        count = self._push[_MONO_FLOAT32](self._address, tail, features, marks)
         count += self._flush(self._address, features[count:], marks[count:])
         in_speech = bool(self._pipeline.view("speech")[0])
         for part in self._parts.values():
@@ -110,7 +111,7 @@ class FrontEnd:
         self._pipeline = assemble(config, self._stages(), len(self.environments), self._trace)
         self._address = self._pipeline.address
         push_int16, push_float32, self._flush = self._pipeline.entry_points()
-        self._push = {np.dtype(np.int16): push_int16, _FLOAT32: push_float32}
+        self._push = {_MONO_INT16: push_int16, _MONO_FLOAT32: push_float32}
         self._parts: dict[str, Stateful] = dict(self._pipeline.parts())
         self._resampler = None
         if rate != config.analysis_rate:

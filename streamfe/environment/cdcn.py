@@ -9,7 +9,8 @@ EM estimates q and n, with r held constant in each component, and then
     x = z - q - sum over k of P(k | z) r[k]
 
 It needs no stereo data, and works on unliftered cepstra before CMN. EM runs on the latest frames,
-at fixed frame counts. Until there has been some speech, frames pass unchanged.
+at fixed frame counts, and each time from a fresh guess: carried on, q runs away in the bands that
+noise hides. Until there has been some speech, frames pass unchanged.
 """
 
 import math
@@ -26,8 +27,7 @@ from streamfe.frames import MUTED, PAUSED, SPEECH
 
 _BUFFER = 400
 _PERIOD = 50  # frames of speech between estimates
-_ITERATIONS = 2
-_RESTARTS = 3  # the first estimates start afresh, since the earliest see little
+_ITERATIONS = 3
 
 
 class Cdcn(Stage):
@@ -46,8 +46,7 @@ class Cdcn(Stage):
         self.residuals = np.zeros((2, config.cepstra))  # of silence, and of speech
 
     def state(self) -> dict[str, Range]:
-        arrays = dict.fromkeys(("buffer", "channel", "noise", "shifts"), VALUE)
-        return {**arrays, "heard": COUNT, "spoken": COUNT}
+        return {"buffer": VALUE, "shifts": VALUE, "heard": COUNT, "spoken": COUNT}
 
     @kernel
     def step(self, frame: Frame) -> bool:
@@ -84,8 +83,7 @@ class Cdcn(Stage):
 
     @kernel
     def estimate(self, frames: NDArray[np.float64]) -> None:
-        if self.spoken <= _RESTARTS * _PERIOD:
-            self.guess(frames)
+        self.guess(frames)
         for _ in range(_ITERATIONS):
             self.predict()
             silence = speech = 1.0  # a frame's worth of trust in the old values

@@ -32,8 +32,9 @@ from streamfe.engine.lanes import (
 from streamfe.engine.stage import DelayLine, Frame, Stage
 from streamfe.engine.structs import Struct, kernel
 from streamfe.environment.model import Model
-from streamfe.environment.selection import Evidence
+from streamfe.environment.selection import AFTER_UPSET, Evidence
 from streamfe.frames import MUTED, PAUSED
+from streamfe.normalization.cmn import RunningCmn
 
 _LEAD = 0.02  # how far ahead another must be to be chosen, once the choice has settled
 _EARLY_LEAD = 30.0  # and, divided by the frames heard, before that
@@ -157,9 +158,13 @@ class Fcdcn(Stage):
 
 
 class Imfcdcn(Stage):
-    """Decides on every frame, from distortions that fade over `memory` frames of speech."""
+    """Decides on every frame, from distortions that fade over `memory` frames of speech.
 
-    def __init__(self, model: Model, memory: int) -> None:
+    When the surroundings change, it makes the running mean before it forget them too.
+    """
+
+    def __init__(self, model: Model, memory: int, cmn: RunningCmn) -> None:
+        self.mean_count = cmn.moments.view("count")
         self.corrector = Corrector(model)
         self.evidence = Evidence(model, memory)
 
@@ -171,6 +176,8 @@ class Imfcdcn(Stage):
             if not frame.flags & PAUSED:
                 evidence.gather(frame, corrector.bin, corrector.distortions)
             evidence.choose(corrector.weights, _LEAD + _EARLY_LEAD / (evidence.count + 1))
+            if evidence.upset:
+                self.mean_count[0] = min(self.mean_count[0], AFTER_UPSET)
             corrector.correct(frame)
         frame.environment = evidence.choice
         return True

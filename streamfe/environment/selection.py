@@ -18,6 +18,8 @@ from streamfe.frames import NO_ENVIRONMENT
 
 CUE_POLE = 0.6  # of the average that a frame's change is measured from
 _OUTLIER = 5.0  # the most that one frame can count against an environment
+_UPSET = 1.5  # when even the best is this far behind as it takes over, the past was elsewhere
+AFTER_UPSET = 50  # frames' worth of that past that still counts
 _BLEND = 0.45  # an environment this far behind the best gets about 1/e of its weight
 
 
@@ -46,6 +48,7 @@ class Evidence(Stateful):
         self.distortions = np.zeros(len(model.environments))
         self.count = 0
         self.choice = NO_ENVIRONMENT
+        self.upset = False  # whether the latest choice found the surroundings changed
 
     def state(self) -> dict[str, Range]:
         return {
@@ -88,11 +91,14 @@ class Evidence(Stateful):
     @kernel
     def choose(self, weights: Floats, lead: float) -> int:
         """Change the choice if another environment leads it by `lead`, and set the weights."""
-        distortions, best = self.distortions, 0
+        distortions, best, self.upset = self.distortions, 0, False
         for m in range(len(distortions)):
             if distortions[m] < distortions[best]:
                 best = m
         if self.choice >= len(distortions) or distortions[best] + lead < distortions[self.choice]:
+            self.upset = self.count == self.memory and distortions[best] > _UPSET
+            if self.upset:
+                self.count = min(self.count, AFTER_UPSET)
             self.choice = best
         # The less has been heard, the wider the blend.
         sharpness, whole = self.count / (self.count + 20) / _BLEND, 0.0

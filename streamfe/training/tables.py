@@ -26,7 +26,7 @@ _ASSUMED = 5.0  # frames' worth of the coarser estimate, which is all that an em
 _LEAST_VARIANCE = 0.02
 _SHARING_DB = 1.5
 _SHAPE_WEIGHT = 0.2  # low, because an unknown microphone changes the shape too
-_RESTORED = 0.5  # how much of the lost spread is given back, as an exponent
+_RESTORED = 0.25  # how much of the lost spread is given back, as an exponent
 
 
 class _Bins:

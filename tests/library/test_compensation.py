@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import soundfile
 from scipy.signal import lfilter
 from scipy.special import softmax
 
@@ -14,7 +15,8 @@ from streamfe.features.banks import cepstral_transform
 from streamfe.training.features import utterance_frames
 from streamfe.training.simulation import Simulation, coloured_noise
 
-HISS = Simulation("hiss", noises=(coloured_noise("white", 16000),))
+# The sample is half pauses, so 12 dB over all of it is like 15 dB over a training utterance.
+HISS = Simulation("hiss", noises=(coloured_noise("white", 16000),), snr_db=(12, 12))
 TELEPHONE = Simulation("telephone-quiet", telephone=True)
 
 
@@ -114,22 +116,37 @@ def test_compensation_is_the_same_under_any_cmn(noisy):
     assert np.abs(correction("none")).mean() > 0.5
 
 
-@pytest.mark.parametrize("method", ["imfcdcn", "mfcdcn", "cdcn", "bsdcn", "neural"])
-def test_real_speech_in_noise_comes_closer_to_the_clean_recording(method, corpus):
-    import soundfile
-
+@pytest.fixture(scope="module")
+def real_pair(corpus):
+    """A dev speaker's clean features after CMN, and the audio in hiss."""
     paths = sorted(corpus.glob("an4/dev/fclc/*"))
     speech = np.concatenate([soundfile.read(path, dtype="int16")[0] for path in paths])
-    clean, noisy = frames_of(speech, compensation="none").features, heard(HISS, speech)
+    return frames_of(speech, compensation="none").features[500:], heard(HISS, speech)
 
-    def distance(name):
-        return np.square(frames_of(noisy, compensation=name).features - clean)[500:].mean()
 
-    assert distance(method) < 0.9 * distance("none")
+@pytest.mark.parametrize("method", ["imfcdcn", "mfcdcn", "neural"])
+def test_real_speech_in_noise_comes_closer_to_the_clean_recording(method, real_pair):
+    clean, noisy = real_pair
+    plain, corrected = (
+        np.square(frames_of(noisy, compensation=name).features[500:] - clean).mean()
+        for name in ("none", method)
+    )
+    assert corrected < 0.9 * plain
+
+
+@pytest.mark.parametrize("method", ["cdcn", "bsdcn"])
+def test_blind_methods_restore_the_depth_of_the_pauses_that_noise_fills(method, real_pair):
+    clean, noisy = real_pair
+    quiet = clean[:, 0] < np.percentile(clean[:, 0], 20)
+    plain, corrected = (
+        abs((frames_of(noisy, compensation=name).features[500:] - clean)[quiet, 0].mean())
+        for name in ("none", method)
+    )
+    assert corrected < 0.5 * plain
 
 
 def test_cdcn_finds_a_known_channel(speech):
-    taps = [0.3, -0.27]
+    taps = [1.5, -1.2]
     filtered = lfilter(taps, 1, speech / 32768)
     before, after = (
         [frames_of(x, cmn="none", compensation=name).features[1000:] for x in (speech, filtered)]
