@@ -47,7 +47,12 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def step_address(stage: Any, frame: Struct) -> int:
     """Where the machine code of `stage.step` lies, for `call_step`."""
-    result = _compiled(type(stage).step, _types((stage, frame)), False)
+    return _step_address(type(stage).step, _types((stage, frame)))
+
+
+@cache
+def _step_address(step: Callable[..., Any], kinds: tuple[Any, ...]) -> int:
+    result = _compiled(step, kinds, False)
     return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, store
+from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, store, zeros
 from streamfe.engine.structs import Struct, kernel
 
 
@@ -14,10 +14,12 @@ class Matrix(Struct):
     """
 
     def __init__(self, weights: ArrayLike) -> None:
-        columns = padded(np.transpose(weights))
-        columns = np.pad(columns, ((0, -len(columns) % 4), (0, 0)))
+        outputs, inputs = np.shape(weights)
+        columns = zeros(inputs + -inputs % 4, outputs)
+        columns[:inputs, :outputs] = np.transpose(weights)
         groups, spans = [], []
-        for group in np.split(columns, columns.shape[1] // LANES, axis=1):
+        for first in range(0, outputs, LANES):
+            group = columns[:, first : first + LANES]
             used = np.flatnonzero(group.any(axis=1)) // 4 * 4
             start, stop = (used[0], used[-1] + 4) if len(used) else (0, 0)
             groups.append(group[start:stop])

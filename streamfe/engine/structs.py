@@ -6,7 +6,7 @@ and a kernel is compiled once, whatever the sizes and constants of the struct th
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -51,7 +51,7 @@ class Struct:
             if isinstance(value, np.ndarray):
                 if not value.flags.c_contiguous:
                     raise TypeError(f"{type(self).__name__}.{name} must be contiguous")
-                kind = types.Array(from_dtype(value.dtype), value.ndim, "C")
+                kind = _array_type(value.dtype, value.ndim)
                 content = [value.ctypes.data, *value.shape]
             elif isinstance(value, Struct):
                 kind, content = value.numba_type, [value.address]
@@ -63,7 +63,7 @@ class Struct:
                 continue
             fields[name] = (len(words), kind)
             words += content
-        return StructType(type(self), fields), np.array(words, np.int64)
+        return _struct_type(type(self), tuple(fields.items())), np.array(words, np.int64)
 
     @property
     def numba_type(self) -> "StructType":
@@ -109,6 +109,17 @@ class StructType(types.Type):  # type: ignore[misc]
 
 
 register_model(StructType)(models.OpaqueModel)
+
+
+# numba is slow to make a type, and a server makes the same ones for every stream.
+@cache
+def _struct_type(owner: type, fields: tuple[tuple[str, tuple[int, Any]], ...]) -> StructType:
+    return StructType(owner, dict(fields))
+
+
+@cache
+def _array_type(dtype: np.dtype[Any], ndim: int) -> Any:
+    return types.Array(from_dtype(dtype), ndim, "C")
 
 
 @infer_getattr

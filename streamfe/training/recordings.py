@@ -133,7 +133,7 @@ def align(clean: Floats, heard: Floats, rate: int) -> tuple[Floats, Floats] | No
 def _correlation(clean: Floats, heard: Floats, most: int) -> Floats:
     """Its size at lags -most ... most, by the phase transform (Knapp and Carter, 1976).
 
-    The same speech gives a sharp peak through any microphone, room and noise, and other speech none.
+    Only the same speech gives a sharp peak, and it does through any microphone, room and noise.
     """
     size = 1 << (len(clean) + len(heard) + 2 * most).bit_length()
     # Tapered, because the files' abrupt ends would make a peak of their own.
