@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ import typer.main
 from streamfe.data import SAMPLE
 from streamfe_clients.cli import app
 from tests.rigs.commands import streamfe
+from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import COMPILE_S, serve
 
 ROOT = Path(__file__).parents[1]
@@ -47,7 +49,10 @@ def test_python_examples_run(page, server, folder):
     (folder / "example.py").write_text(
         "\n".join(blocks(page, "python")).replace("ws://127.0.0.1:8000", server.ws_url)
     )
-    subprocess.run([sys.executable, "example.py"], cwd=folder, check=True, timeout=COMPILE_S)
+    listens = "Microphone(" in (folder / "example.py").read_text()
+    with pulse_microphone() if listens else nullcontext() as rig:
+        command, environment = [sys.executable, "example.py"], rig and rig.env
+        subprocess.run(command, cwd=folder, env=environment, check=True, timeout=COMPILE_S)
 
 
 def test_the_readmes_commands_run(server, folder):

@@ -186,9 +186,12 @@ def test_the_microphone_is_recorded_until_ctrl_c(speech, tmp_path):
             finally:
                 process.send_signal(signal.SIGINT)
             assert process.wait(60) == 0
-    heard, said = np.load(tmp_path / "out.npy")[:, 1:], mfcc(speech[16000:32000])[:, 1:]
+    heard = np.load(tmp_path / "out.npy")[:, 1:]
+    # The recording's frames may fall anywhere between the file's.
+    versions = [mfcc(speech[start : start + 16000])[:, 1:] for start in range(16000, 16160, 20)]
     matches = [
         np.corrcoef(heard[i : i + len(said)].ravel(), said.ravel())[0, 1]
+        for said in versions
         for i in range(len(heard) - len(said))
     ]
     assert max(matches) > 0.9

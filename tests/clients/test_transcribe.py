@@ -60,6 +60,8 @@ def test_a_server_a_publisher_and_a_transcriber_as_three_processes(server, prese
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     publish = [*STREAMFE, "stream", "-", "--sample-rate", "16000", "--preset", preset, *name]
     with subprocess.Popen(publish, **pipes) as publisher:
+        publisher.stdin.write(bytes(32000))  # it connects once it has seen that this is no header
+        publisher.stdin.flush()
         wait_until(lambda: preset in server.get("/v1/streams").text)
         with subprocess.Popen([*STREAMFE, "transcribe", *name, *flags], **pipes) as listener:
             while b"following" not in (line := listener.stderr.readline()):

@@ -15,8 +15,7 @@ from streamfe.features.banks import cepstral_transform
 from streamfe.training.features import utterance_frames
 from streamfe.training.simulation import Simulation, coloured_noise
 
-# The sample is half pauses, so 12 dB over all of it is like 15 dB over a training utterance.
-HISS = Simulation("hiss", noises=(coloured_noise("white", 16000),), snr_db=(12, 12))
+HISS = Simulation("hiss", noises=(coloured_noise("white", 16000),))
 TELEPHONE = Simulation("telephone-quiet", telephone=True)
 
 
@@ -98,12 +97,18 @@ def test_imfcdcn_gathers_distortion_with_forgetting(noisy, observed):
     np.testing.assert_allclose(list(front_end.distortions.values()), expected, atol=0.01)
 
 
-def test_imfcdcn_settles_and_follows_a_change(speech):
+@pytest.fixture(scope="module")
+def dev_speaker(corpus):
+    paths = sorted(corpus.glob("an4/dev/fclc/*"))
+    return np.concatenate([soundfile.read(path, dtype="int16")[0] for path in paths])
+
+
+def test_imfcdcn_settles_and_follows_a_change(dev_speaker):
     front_end = FrontEnd()
-    for environment, family in ((HISS, "hiss"), (TELEPHONE, "telephone"), (HISS, "hiss")):
-        frames = front_end.push(heard(environment, speech))
+    for environment in (HISS, TELEPHONE, Simulation("clean"), HISS):
+        frames = front_end.push(heard(environment, dev_speaker))
         changes = [event for event in frames.events if event.type == "environment"]
-        assert family in changes[-1].environment
+        assert changes[-1].environment == environment.name
         settled = frames.environment[frames.speech][1000:]  # after ten seconds of speech
         assert {front_end.environments[index] for index in settled} == {changes[-1].environment}
 
@@ -117,11 +122,9 @@ def test_compensation_is_the_same_under_any_cmn(noisy):
 
 
 @pytest.fixture(scope="module")
-def real_pair(corpus):
-    """A dev speaker's clean features after CMN, and the audio in hiss."""
-    paths = sorted(corpus.glob("an4/dev/fclc/*"))
-    speech = np.concatenate([soundfile.read(path, dtype="int16")[0] for path in paths])
-    return frames_of(speech, compensation="none").features[500:], heard(HISS, speech)
+def real_pair(dev_speaker):
+    """The clean features after CMN, and the audio in hiss."""
+    return frames_of(dev_speaker, compensation="none").features[500:], heard(HISS, dev_speaker)
 
 
 @pytest.mark.parametrize("method", ["imfcdcn", "mfcdcn", "neural"])
