@@ -63,7 +63,8 @@ class Struct:
                 continue
             fields[name] = (len(words), kind)
             words += content
-        return _struct_type(type(self), tuple(fields.items())), np.array(words, np.int64)
+        owner: type = type(self)
+        return _struct_type(owner, tuple(fields.items())), np.array(words, np.int64)
 
     @property
     def numba_type(self) -> "StructType":
