@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import stat
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ from streamfe_clients.client import BlockingStream, Notice
 from tests.rigs.server import COMPILE_S, Server, features_of, free_port
 
 TOKEN = "image-check"
+USER = 10001
 
 
 def buildah(*arguments):
@@ -55,8 +57,14 @@ def check_frames(server, samples, rate, tolerance=0.0):
 
 
 def files_outside_tmp(root):
-    files = (path for path in root.rglob("*") if path.relative_to(root).parts[0] != "tmp")
-    return {path: path.lstat().st_mtime_ns for path in files if not path.is_dir()}
+    """Those that the server's user can have written; buildah's own mount points are root's."""
+    paths = (path for path in root.rglob("*") if path.relative_to(root).parts[0] != "tmp")
+    files = {path: path.lstat() for path in paths if not path.is_dir()}
+    return {
+        (path, status.st_mtime_ns)
+        for path, status in files.items()
+        if status.st_uid == USER or (stat.S_ISREG(status.st_mode) and status.st_mode & stat.S_IWOTH)
+    }
 
 
 def main(image):
@@ -78,7 +86,7 @@ def main(image):
     with running(container, command, **env) as (server, pid):
         server.wait_for("ready", patience=COMPILE_S)
         assert "Compiling" not in server.logs(), "the kernels were not compiled ahead"
-        assert Path(f"/proc/{pid}").stat().st_uid == 10001
+        assert Path(f"/proc/{pid}").stat().st_uid == USER
         subprocess.run(probe, check=True)
         assert "<html" in server.get("/").text
         check_frames(server, samples, rate)
@@ -93,7 +101,8 @@ def main(image):
     # Without fused multiply-add they round differently from this machine's.
     with running(container, command, **env, NUMBA_CPU_NAME="generic") as (server, _):
         check_frames(server, samples, rate, tolerance=2e-3)
-    assert files_outside_tmp(root) == before, "the server wrote outside /tmp"
+    written = files_outside_tmp(root) - before
+    assert not written, f"the server wrote outside /tmp: {written}"
 
 
 if __name__ == "__main__":
