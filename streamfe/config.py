@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from streamfe.errors import OptionError
-from streamfe.features.analysis import Analysis
+from streamfe.features.analysis import Analysis, split_numbers
 
 MAX_HELD_FRAMES = 360_000
 Compensation = Literal["none", "sdcn", "fcdcn", "mfcdcn", "imfcdcn", "cdcn", "bsdcn", "neural"]
@@ -92,10 +92,7 @@ class Config(Analysis, frozen=True):
     def _path_as_text(cls, value: object) -> object:
         return str(value) if isinstance(value, Path) else value
 
-    @field_validator("cmn_prior", mode="before")
-    @classmethod
-    def _split_numbers(cls, value: object) -> object:
-        return value.strip("[]()").split(",") if isinstance(value, str) else value
+    _split_prior = field_validator("cmn_prior", mode="before")(split_numbers)
 
     @model_validator(mode="after")
     def _options_agree(self) -> Self:

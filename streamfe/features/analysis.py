@@ -24,6 +24,11 @@ _USED_BY = {
 }
 
 
+def split_numbers(value: object) -> object:
+    """Flags and query strings give a list as comma-separated text."""
+    return value.strip("[]()").split(",") if isinstance(value, str) else value
+
+
 class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     feature: Literal[BankFeature, LpFeature] = Field("mfcc", description="The family of features.")
     analysis_rate: int = Field(
@@ -124,10 +129,7 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
             raise ValueError(f"{self.bands} bands give at most as many cepstra: lower cepstra")
         return self
 
-    @field_validator("lifter_deviations", mode="before")
-    @classmethod
-    def _split_deviations(cls, value: object) -> object:
-        return value.strip("[]()").split(",") if isinstance(value, str) else value
+    _split_deviations = field_validator("lifter_deviations", mode="before")(split_numbers)
 
     @model_validator(mode="after")
     def _lifter_is_complete(self) -> Self:
