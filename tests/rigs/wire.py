@@ -3,7 +3,7 @@
 import json
 import socket
 import struct
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from urllib.parse import urlencode
 
@@ -90,7 +90,8 @@ class Wire:
 
     def vanish(self):
         """What the server sees of a client that was killed."""
-        self.socket.socket.shutdown(socket.SHUT_RDWR)
+        with suppress(OSError):  # after `end`, the server may have hung up first
+            self.socket.socket.shutdown(socket.SHUT_RDWR)
 
 
 @contextmanager
