@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 
 from streamfe.audio.samples import FULL_SCALE, MAX_FLOAT, is_audio, not_audio
 from streamfe.engine.compiler import native
-from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, total, zeros
+from streamfe.engine.lanes import LANES, Floats, copy, fma, load, padded, spread, total, zeros
 from streamfe.engine.stage import COUNT, Range, Stateful
 from streamfe.engine.structs import kernel
 
 DELAY_S = 0.0045
 _ATTENUATION_DB = 80
 _MAX_TABLE = 1 << 19  # past this, as for 47999 Hz, the nearest phase stands in
+_PAIR = 2 * LANES
+_BATCH = 64  # samples that enter the ring at once
 
 
 @lru_cache(maxsize=16)
@@ -33,7 +35,7 @@ def _design(source: int, target: int, half: int) -> Floats:
     cutoff = (min(source, target) - transition_hz) / source
     beta = 0.1102 * (_ATTENUATION_DB - 8.7)
     taps = np.sinc(cutoff * time) * np.i0(beta * np.sqrt(1 - (time / half) ** 2))
-    return padded(taps / taps.sum(axis=1, keepdims=True))
+    return padded(np.pad(taps / taps.sum(axis=1, keepdims=True), [(0, 0), (0, -2 * half % _PAIR)]))
 
 
 class Resampler(Stateful):
@@ -42,7 +44,7 @@ class Resampler(Stateful):
         self.target = target
         self.half = int(DELAY_S * source)
         self.taps = _design(source, target, self.half)
-        self.capacity = 1 << self.taps.shape[1].bit_length()
+        self.capacity = 1 << (2 * self.half + _BATCH).bit_length()
         self.ring = zeros(2 * self.capacity)  # stored twice, as in the framer
         self.received = 0
         # The next output lies at input sample centre + phase / target.
@@ -84,20 +86,33 @@ class Resampler(Stateful):
     def convert(self, samples: Floats, out: Floats) -> int:
         if not is_audio(samples):
             return -1
-        count, mask = 0, self.capacity - 1
-        phases, width = self.taps.shape
-        for sample in samples:
-            self.ring[self.received & mask] = sample
-            self.ring[(self.received & mask) + self.capacity] = sample
-            self.received += 1
-            while self.centre + self.half < self.received:
-                start = (self.centre + 1 - self.half) & mask
-                row = self.phase * phases // self.target * width
-                sums = spread(0.0)
-                for i in range(0, width, LANES):
-                    sums = fma(load(self.ring, start + i), load(self.taps, row + i), sums)
-                out[count] = min(max(total(sums), -MAX_FLOAT), MAX_FLOAT)
+        count, mask, ring = 0, self.capacity - 1, self.ring
+        stride, excess = divmod(self.source, self.target)
+        centre, phase = self.centre, self.phase
+        while len(samples):
+            at = self.received & mask
+            taken = min(len(samples), self.capacity - at, _BATCH)
+            copy(ring[at:], samples, taken)
+            copy(ring[at + self.capacity :], samples, taken)
+            self.received += taken
+            samples = samples[taken:]
+            while centre + self.half < self.received:
+                weights = self.taps[phase * len(self.taps) // self.target]
+                value = _dot(ring[(centre + 1 - self.half) & mask :], weights)
+                out[count] = min(max(value, -MAX_FLOAT), MAX_FLOAT)
                 count += 1
-                self.centre += (self.phase + self.source) // self.target
-                self.phase = (self.phase + self.source) % self.target
+                centre, phase = centre + stride, phase + excess
+                if phase >= self.target:
+                    centre, phase = centre + 1, phase - self.target
+        self.centre, self.phase = centre, phase
         return count
+
+
+@kernel
+def _dot(samples: Floats, weights: Floats) -> float:
+    even = odd = spread(0.0)  # two sums, so that neither waits for the other
+    for pair in range(len(weights) // _PAIR):
+        i = pair * _PAIR
+        even = fma(load(samples, i), load(weights, i), even)
+        odd = fma(load(samples, i + LANES), load(weights, i + LANES), odd)
+    return float(total(even + odd))
