@@ -1,10 +1,4 @@
-"""Training the network of `environment/neural.py`, with PyTorch.
-
-Squared error alone gives features that are too smooth and too close to the mean, which a recogniser
-hears as other sounds. So the loss also asks that a Gaussian mixture of clean speech, over the
-features and their derivatives, classify each output frame as it does the clean one. Where there
-are transcripts, `judge.py` adds a recogniser's verdict.
-"""
+"""Training the network of `environment/neural.py`, with PyTorch."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,22 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from streamfe.engine.archive import Arrays
 from streamfe.environment.model import NETWORK_SPAN, Model
-from streamfe.training.clusters import fit_mixture
 from streamfe.training.features import Example
-from streamfe.training.recordings import UNLABELLED, Report
+from streamfe.training.loss import Loss, pace
+from streamfe.training.recordings import Report
 
 UNITS = 192
 _BATCH, _CHUNK = 32, 100  # streams at once, and the frames that a gradient reaches back
 _INTERLEAVED = 6  # batches take turns, so that successive steps see different environments
-_CLASSES = 256
-_SHARPNESS = 0.35  # softens the mixture's posteriors, whose dimensions are not independent
-_CLASS_WEIGHT = 0.4
-_JUDGE_WEIGHT = 0.2
-_SECOND = 0.7  # brings second differences to the spread of the others
 
 
 class Net(nn.Module):  # type: ignore[misc]
@@ -81,53 +69,6 @@ def splice(inputs: Tensor) -> Tensor:
     return torch.cat([inputs[:, i : i + length] for i in range(NETWORK_SPAN)], -1)
 
 
-def _with_derivatives(x: Tensor) -> Tensor:
-    """Features beside their first and second differences, scaled to about the same spread."""
-    first = x[:, 5:-1] - x[:, 1:-5]
-    second = (x[:, 6:] - x[:, 2:-4]) - (x[:, 4:-2] - x[:, :-6])
-    return torch.cat([x[:, 3:-3], first, _SECOND * second], -1)
-
-
-class _Loss:
-    """Squared error, plus the disagreement of a mixture and, with labels, the judge's verdict."""
-
-    def __init__(self, examples: Sequence[Example], deviation: Tensor, seed: int) -> None:
-        some = examples[:: max(len(examples) // 60, 1)]
-        clean = torch.cat([torch.tensor(e.clean) for e in some]).float() / deviation
-        frames = _with_derivatives(clean[None])[0].numpy()
-        classes = min(_CLASSES, len(frames) // 100)
-        weights, means, variances = fit_mixture(frames, classes, np.random.default_rng(seed))
-        offsets = np.log(weights) - (means**2 / variances + np.log(variances)).sum(axis=1) / 2
-        self.offsets = _SHARPNESS * torch.tensor(offsets).float()
-        self.weights = (
-            _SHARPNESS * torch.tensor(np.hstack([means / variances, -0.5 / variances])).float()
-        )
-        self.units = torch.cat([deviation, deviation, deviation / _SECOND])
-        self.judge = None
-        if any(e.labels.max() != UNLABELLED for e in examples):
-            from streamfe.training.judge import Judge
-
-            self.judge = Judge()
-
-    def classify(self, x: Tensor) -> Tensor:
-        return functional.linear(torch.cat([x, x * x], -1), self.weights, self.offsets)
-
-    def __call__(self, output: Tensor, clean: Tensor, valid: Tensor, labels: Tensor) -> Tensor:
-        rows = valid[:, 6:].flatten().nonzero()[:, 0]
-        if len(rows) < 2:
-            return 0 * output.sum()
-        output, clean = (_with_derivatives(x).flatten(0, 1)[rows] for x in (output, clean))
-        loss = functional.mse_loss(output, clean)
-        loss += _CLASS_WEIGHT * functional.cross_entropy(
-            self.classify(output), self.classify(clean).softmax(-1)
-        )
-        if self.judge:
-            loss += _JUDGE_WEIGHT * self.judge(
-                output * self.units, labels[:, 3:-3].flatten()[rows].long()
-            )
-        return loss
-
-
 def _steps(
     examples: Sequence[Example], random: np.random.Generator
 ) -> Iterator[tuple[int, int, list[Example]]]:
@@ -165,7 +106,7 @@ def train_network(
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
     deviation = torch.tensor(base["deviation"]).float()
-    dim, loss = len(deviation), _Loss(examples, deviation, seed)
+    dim, loss = len(deviation), Loss(examples, deviation, seed)
     sample = torch.cat([torch.tensor(e.heard[::20]).float() for e in examples])
     centre, spread = (x.repeat(NETWORK_SPAN) for x in (sample.mean(0), sample.std(0) + 0.05))
     tuning = "network" in base.parts
@@ -199,8 +140,7 @@ def train_network(
         ).backward()
         nn.utils.clip_grad_norm_(net.parameters(), 1.0, error_if_nonfinite=True)
         for optimiser in optimisers:
-            # Up over the first twentieth of the steps, then straight down.
-            optimiser.param_groups[0]["lr"] = peak * min(20 * done / total, 1.02 - done / total)
+            optimiser.param_groups[0]["lr"] = peak * pace(done, total)
             optimiser.step()
         report("Training the network", done, total)
     _rescale_inputs(net, 1 / spread, -centre / spread)
