@@ -14,6 +14,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -155,5 +156,8 @@ def _kernel_modules(name: str) -> set[str]:
 
 @cache
 def _source(module: str) -> str:
-    path = getattr(__import__(module, fromlist=["*"]), "__file__", None)
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest() if path else ""
+    """A digest of the module's text and constants, which it may have taken from elsewhere."""
+    names = vars(import_module(module))
+    text = Path(names["__file__"]).read_bytes() if names.get("__file__") else b""
+    constants = {k: v for k, v in names.items() if k.isupper() and isinstance(v, int | float)}
+    return hashlib.sha256(text + repr(constants).encode()).hexdigest()

@@ -80,3 +80,20 @@ def test_compiling_is_announced_once_and_a_damaged_cache_is_replaced(tmp_path):
 def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
     (tmp_path / "file").touch()
     assert compiles(tmp_path / "file" / "cache")
+
+
+def test_a_constant_from_another_module_cannot_go_stale(tmp_path):
+    (tmp_path / "job.py").write_text(
+        "from constants import VALUE\n"
+        "from streamfe.engine.compiler import call\n"
+        "from streamfe.engine.structs import kernel\n"
+        "@kernel\n"
+        "def value():\n"
+        "    return VALUE\n"
+        "print(call(value))\n"
+    )
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for value in (1, 22):
+        (tmp_path / "constants.py").write_text(f"VALUE = {value}")
+        command = [sys.executable, tmp_path / "job.py"]
+        assert int(subprocess.check_output(command, env=environment)) == value
