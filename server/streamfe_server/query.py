@@ -13,6 +13,8 @@ from streamfe.presets import resolve
 from streamfe.protocol import ServiceError
 from streamfe_server.settings import Settings
 
+NAME_RULE = "a stream's name is 1 to 128 printable characters, and not . or .."
+
 
 class Query(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -63,7 +65,7 @@ class StreamQuery(FrontEndQuery):
     @classmethod
     def _fits_a_path(cls, name: str | None) -> str | None:
         if name is not None and not is_stream_name(name):
-            raise ValueError("a stream's name is 1 to 128 printable characters, and not . or ..")
+            raise ValueError(NAME_RULE)
         return name
 
 

@@ -1,10 +1,7 @@
 """Publishing audio that the server captures itself, such as its microphone's."""
 
 import asyncio
-import logging
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -12,19 +9,16 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe import FrontEnd, StreamfeError
-from streamfe.errors import OptionError, SnapshotError
-from streamfe.formats.atomic import atomic_write
+from streamfe import FrontEnd
+from streamfe.errors import OptionError
 from streamfe.presets import resolve
 from streamfe.protocol import encode_text
 from streamfe_server import metrics
 from streamfe_server.hub import Publication
-from streamfe_server.query import is_stream_name
+from streamfe_server.query import NAME_RULE, is_stream_name
 from streamfe_server.service import Service
 from streamfe_server.session import Batch, Session
-
-_SAVE_EVERY_S = 60.0
-_MAX_STATE_BYTES = 2**28
+from streamfe_server.state import StateFile
 
 
 class Block(Protocol):
@@ -64,12 +58,12 @@ class Publisher:
 
     def __init__(self, source: Source, service: Service) -> None:
         if not is_stream_name(source.name):
-            raise OptionError("a stream's name is 1 to 128 printable characters, and not . or ..")
+            raise OptionError(NAME_RULE)
         config = resolve(source.preset, source.options)
         front_end = FrontEnd(config, source.device.sample_rate, trace=True)
         self._source, self._hub = source, service.hub
         self._session = Session(front_end)
-        self._state = _StateFile(front_end, source.state)
+        self._state = StateFile(front_end, source.state)
         ready = self._session.describe(service.catalogue.public_config(front_end))
         ready |= {"preset": source.preset, "device": source.device.name}
         self._publication = Publication.of(source.name, ready)
@@ -110,51 +104,3 @@ class Publisher:
         for batch in batches:
             metrics.FRAMES.inc(batch.end - batch.start)
             self._hub.publish(self._publication, batch)
-
-
-@contextmanager
-def kept_state(front_end: FrontEnd, path: Path | None) -> Iterator[Callable[[], None]]:
-    """Start from the adaptation in `path`, and save it at the end.
-
-    Call the function that this yields between pushes: it also saves once a minute.
-    """
-    state = _StateFile(front_end, path)
-    try:
-        yield state.save_if_due
-    finally:
-        state.save()
-
-
-class _StateFile:
-    def __init__(self, front_end: FrontEnd, path: Path | None) -> None:
-        self._front_end, self._path = front_end, path
-        if path is not None and path.exists():
-            self._load(path)
-        self.save()  # a file that cannot be written is found out now, not after an hour
-
-    def save(self) -> None:
-        self._due = time.monotonic() + _SAVE_EVERY_S
-        if self._path is not None:
-            with atomic_write(self._path) as file:
-                file.write(self._front_end.snapshot())
-
-    def save_if_due(self) -> None:
-        if time.monotonic() >= self._due:
-            try:
-                self.save()
-            except StreamfeError as error:  # a full disk is no reason to stop listening
-                logging.getLogger("streamfe.server").warning("%s", error)
-
-    def _load(self, path: Path) -> None:
-        if not path.is_file() or path.stat().st_size > _MAX_STATE_BYTES:
-            raise SnapshotError(f"{path} is not a state file")
-        if not (state := path.read_bytes()):
-            return
-        try:
-            self._front_end.restore(state)
-        except SnapshotError as error:
-            raise SnapshotError(
-                f"cannot use the state in {path} ({error}). To start afresh, delete it or name "
-                "another file"
-            ) from None
-        self._front_end.flush()  # the last run's audio does not run on into this one's

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from streamfe.audio.pcm import MAX_CHANNELS
 from streamfe.engine.structs import kernel
 from streamfe.errors import AudioError
 
 FULL_SCALE = 32768.0
 MAX_FLOAT = 16.0  # float files may run over full scale, though not by 24 dB
-MAX_CHANNELS = 64
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""What training by gradient asks of corrected features, and at what pace it goes.
+"""What training asks of the network's output.
 
 Squared error alone gives features that are too smooth and too close to the mean, which a recogniser
 hears as other sounds. So the loss also asks that a Gaussian mixture of clean speech, over the
@@ -22,11 +22,6 @@ _SHARPNESS = 0.35  # softens the mixture's posteriors, whose dimensions are not 
 _CLASS_WEIGHT = 0.4
 _JUDGE_WEIGHT = 0.2
 _SECOND = 0.7  # brings second differences to the spread of the others
-
-
-def pace(done: int, total: int) -> float:
-    """The share of the peak learning rate: up over a twentieth of the steps, then straight down."""
-    return min(20 * done / total, 1.02 - done / total)
 
 
 def _with_derivatives(x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from streamfe.engine.archive import Arrays
 from streamfe.environment.model import NETWORK_SPAN, Model
 from streamfe.training.features import Example
-from streamfe.training.loss import Loss, pace
+from streamfe.training.loss import Loss
 from streamfe.training.recordings import Report
 
 UNITS = 192
@@ -140,7 +140,8 @@ def train_network(
         ).backward()
         nn.utils.clip_grad_norm_(net.parameters(), 1.0, error_if_nonfinite=True)
         for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = peak * pace(done, total)
+            # Up over the first twentieth of the steps, then straight down.
+            optimiser.param_groups[0]["lr"] = peak * min(20 * done / total, 1.02 - done / total)
             optimiser.step()
         report("Training the network", done, total)
     _rescale_inputs(net, 1 / spread, -centre / spread)

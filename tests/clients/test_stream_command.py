@@ -1,5 +1,6 @@
 """`streamfe stream`, as its users run it."""
 
+import os
 import resource
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import soundfile
 
 from streamfe import extract
 from streamfe.data import SAMPLE
+from tests.rigs.commands import streamfe
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import PATIENCE_S, STREAMFE, free_port, serve, wait_until
 
@@ -44,6 +46,14 @@ def test_a_file_gives_the_librarys_features(server, tmp_path, speech):
     arguments = [tmp_path / "in.wav", "-o", tmp_path / "out.npy", "--set", "deltas=1"]
     assert finish(start(server, *arguments))[0] == 0
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), extract(stereo, 22050, deltas=1))
+
+
+def test_the_client_does_without_numba(server, tmp_path):
+    profiled = {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
+    command = ["stream", SAMPLE, "--url", server.ws_url, "-o", tmp_path / "out.npy"]
+    imports = streamfe(*command, env=profiled).stderr
+    assert "websockets" in imports
+    assert "numba" not in imports
 
 
 def test_without_an_output_it_shows_the_events(server):

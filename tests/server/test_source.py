@@ -9,7 +9,7 @@ from streamfe.errors import SnapshotError
 from streamfe.formats.atomic import OutputError
 from streamfe.frames import Frames
 from streamfe_clients.client import BlockingSubscription, Notice
-from streamfe_server.source import kept_state
+from streamfe_server.state import StateFile
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import features_of, serve
 
@@ -66,20 +66,20 @@ def test_the_microphone_is_published_survives_unplugging_and_keeps_its_state(tmp
 
 def test_the_next_run_starts_from_the_saved_adaptation(tmp_path, speech):
     first, second = FrontEnd(), FrontEnd()
-    with kept_state(first, tmp_path / "state"):
-        first.push(speech[:100_001])
+    state = StateFile(first, tmp_path / "state")
+    first.push(speech[:100_001])
+    state.save()
     first.flush()
-    with kept_state(second, tmp_path / "state"):
-        features = second.push(speech).features
-    np.testing.assert_array_equal(features, first.push(speech).features)
+    StateFile(second, tmp_path / "state")
+    np.testing.assert_array_equal(second.push(speech).features, first.push(speech).features)
 
 
 def test_a_file_that_is_not_this_front_ends_state_is_left_alone(tmp_path):
     path = tmp_path / "state"
     for content in (b"my notes", FrontEnd("sphinx").snapshot()):
         path.write_bytes(content)
-        with pytest.raises(SnapshotError, match="delete it"), kept_state(FrontEnd(), path):
-            pass
+        with pytest.raises(SnapshotError, match="delete it"):
+            StateFile(FrontEnd(), path)
         assert path.read_bytes() == content
-    with pytest.raises(OutputError), kept_state(FrontEnd(), path / "below a file"):
-        pytest.fail("it should refuse before any audio is taken")
+    with pytest.raises(OutputError):  # before any audio is taken
+        StateFile(FrontEnd(), path / "below a file")

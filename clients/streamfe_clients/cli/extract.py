@@ -23,6 +23,7 @@ from streamfe_clients.cli.options import (
     check_microphone_flags,
     parse_settings,
 )
+from streamfe_clients.cli.signals import end_stdin, stop_on_signal
 
 if TYPE_CHECKING:
     from streamfe.frames import Frames
@@ -125,7 +126,6 @@ def _loading() -> Iterator[None]:
 
 def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:
     from streamfe_clients.extraction.inputs import STDIN, find_recordings
-    from streamfe_clients.extraction.run import end_stdin, stop_on_signal
 
     recordings = find_recordings(inputs, raw=extraction.raw is not None)
     extraction.output.check(recordings, inputs)
@@ -162,7 +162,6 @@ def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:
 
 def _record(extraction: "Extraction", device: str | None, duration: float | None) -> None:
     from streamfe.frontend import FrontEnd
-    from streamfe_clients.extraction.run import stop_on_signal
     from streamfe_clients.microphone import Microphone
 
     failure: StreamfeError | None = None

@@ -131,7 +131,7 @@ def _watch_local(source: "Source") -> None:
     from streamfe.protocol import decode_text
     from streamfe_clients.client import Notice
     from streamfe_clients.terminal.app import watch
-    from streamfe_server.source import kept_state
+    from streamfe_server.state import StateFile
     from streamfe_server.trace import trace_message
 
     device = source.device
@@ -139,11 +139,10 @@ def _watch_local(source: "Source") -> None:
     config = front_end.config.model_dump(mode="json")
     ready = {"preset": source.preset, "config": config, "environments": front_end.environments}
 
-    keeping = ExitStack()  # entered here, so that a bad file is refused before the view opens
-    save_if_due = keeping.enter_context(kept_state(front_end, source.state))
+    state = StateFile(front_end, source.state)  # a bad file is refused before the view opens
 
     def items() -> Iterator["Item"]:
-        with keeping:
+        try:
             for block in device.blocks():
                 if block.state:
                     yield Notice("source", {"state": block.state, "message": block.message})
@@ -153,6 +152,8 @@ def _watch_local(source: "Source") -> None:
                 if frames := front_end.push(block.samples):
                     yield Notice("trace", decode_text(trace_message(front_end, frames)))
                     yield frames
-                save_if_due()
+                state.save_if_due()
+        finally:
+            state.save()
 
     watch(device.name, ready, items(), device.stop)

@@ -27,6 +27,7 @@ from streamfe_clients.cli.options import (
     check_microphone_flags,
     parse_settings,
 )
+from streamfe_clients.cli.signals import stop_on_signal
 
 if TYPE_CHECKING:
     from streamfe.audio.files import AudioFile
@@ -72,7 +73,6 @@ def stream(
 
     from streamfe.audio.files import PcmLayout, open_audio
     from streamfe_clients.client import BlockingStream
-    from streamfe_clients.extraction.run import stop_on_signal
     from streamfe_clients.microphone import Microphone
 
     arguments: dict[str, Any] = {

@@ -22,6 +22,7 @@ from streamfe_clients.cli.options import (
     check_microphone_flags,
     parse_settings,
 )
+from streamfe_clients.cli.signals import stop_on_signal
 
 if TYPE_CHECKING:
     from streamfe.config import Config
@@ -81,7 +82,6 @@ def transcribe(
     from streamfe.audio.files import open_audio
     from streamfe.presets import resolve
     from streamfe_clients.client import BlockingStream, BlockingSubscription
-    from streamfe_clients.extraction.run import stop_on_signal
     from streamfe_clients.microphone import Block, Microphone
 
     def recognizer_for(config: "Config") -> "Recognizer":

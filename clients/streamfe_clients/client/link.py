@@ -6,7 +6,7 @@ import re
 import ssl
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
@@ -23,6 +23,7 @@ _SCHEMES = {"ws": "ws", "wss": "wss", "http": "ws", "https": "wss"}
 _MAX_MESSAGE_BYTES = 2**26  # a snapshot may hold a whole utterance
 _READY_S = 300.0  # a server's first run compiles its kernels
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 2.0
+_PROVEN_S = 5.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +41,7 @@ Item = Frames | Event | Notice
 class Link:
     socket: ClientConnection
     ready: dict[str, Any]
+    opened: float = field(default_factory=time.monotonic)
 
     async def receive(self) -> Item:
         return await _receive(self.socket)
@@ -133,9 +135,14 @@ class Outage:
         self.end()
 
     def end(self) -> None:
-        """Call when a connection has proved itself. One that fails at once has not."""
+        """Call when a connection has proved itself."""
         self._began: float | None = None
         self._pause = 0.0
+
+    def lost(self, link: Link) -> None:
+        """Call when a connection fails. One that lasted a while has proved itself."""
+        if time.monotonic() - link.opened > _PROVEN_S:
+            self.end()
 
     def passes(self, error: ServiceError) -> bool:
         """Whether trying again may help."""

@@ -4,7 +4,6 @@ import asyncio
 import base64
 import secrets
 import ssl
-import time
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable
 from contextlib import suppress
@@ -24,7 +23,6 @@ from streamfe_clients.client.link import Endpoint, Item, Link, Notice, Outage
 _MESSAGE_BYTES = 2**16
 _MAX_UNREAD_FRAMES = 3600 * FRAME_RATE
 _READ_AHEAD = 64  # items
-_PROVEN_S = 5.0
 
 Audio = bytes | bytearray | memoryview | NDArray[Any]
 
@@ -294,7 +292,6 @@ class Stream:
                     self._wake()
 
     async def _receive(self, link: Link, draining: asyncio.Event) -> ServiceError | None:
-        opened = time.monotonic()
         try:
             while True:
                 item = self._journal.admit(await link.receive())
@@ -310,8 +307,7 @@ class Stream:
                     self._done = True
                     return None
         except ServiceError as error:
-            if time.monotonic() - opened > _PROVEN_S:
-                self._outage.end()
+            self._outage.lost(link)
             return error
 
     def _deliver(self, item: Item) -> None:

@@ -1,7 +1,6 @@
 """Following a stream that someone else publishes."""
 
 import ssl
-import time
 from collections.abc import AsyncIterator
 from typing import Any, Self
 from urllib.parse import quote
@@ -9,8 +8,6 @@ from urllib.parse import quote
 from streamfe.frames import Frames
 from streamfe.protocol import ServiceError
 from streamfe_clients.client.link import Endpoint, Item, Link, Notice, Outage
-
-_PROVEN_S = 5.0
 
 
 class Subscription:
@@ -57,19 +54,16 @@ class Subscription:
         return await anext(self._items)
 
     async def _follow(self) -> AsyncIterator[Item]:
-        opened = time.monotonic()
         while True:
             try:
                 item = await self._link.receive()
             except ServiceError as error:
                 if self._closed:
                     return
-                if time.monotonic() - opened > _PROVEN_S:
-                    self._outage.end()
+                self._outage.lost(self._link)
                 if self._outage.passes(error):
                     yield Notice("reconnecting", {"message": str(error)})
                 self._link = await self._outage.reconnect(self._open, error)
-                opened = time.monotonic()
                 yield Notice("reconnected", {})
                 if self._link.ready["stream_id"] != self.ready["stream_id"]:
                     self._adopt(self._link.ready)

@@ -1,8 +1,5 @@
 """Runs a front end over recordings, several at a time, and goes on past the bad ones."""
 
-import os
-import signal
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -121,27 +118,3 @@ def _naming(audio: AudioFile) -> Iterator[None]:
         yield
     except StreamfeError as error:
         raise AudioError(f"{audio.name}: {error}") from None
-
-
-@contextmanager
-def stop_on_signal(stop: Callable[[], None]) -> Iterator[None]:
-    """Ctrl-C and SIGTERM call `stop`, so that no file is left half written. A second one aborts."""
-    signals = (signal.SIGINT, signal.SIGTERM)
-
-    def handle(*_: object) -> None:
-        for number in signals:
-            signal.signal(number, signal.default_int_handler)
-        stop()
-
-    previous = [signal.signal(number, handle) for number in signals]
-    try:
-        yield
-    finally:
-        for number, handler in zip(signals, previous, strict=True):
-            signal.signal(number, handler)
-
-
-def end_stdin() -> None:
-    """Python resumes a read that a signal interrupted. After this, that read finds the end."""
-    with Path(os.devnull).open("rb") as nothing:
-        os.dup2(nothing.fileno(), sys.stdin.fileno())
