@@ -120,6 +120,8 @@ def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:
 
 
 def _unknown(kind: str, name: object, valid: Iterable[str]) -> OptionError:
-    close = difflib.get_close_matches(str(name)[:80], list(valid), n=1)
-    hint = f" (did you mean {close[0]}?)" if close else ""
+    word = str(name)[:80].lower()
+    close = [known for known in valid if word in known.split("-")]
+    close = close or difflib.get_close_matches(word, list(valid), n=1)
+    hint = f" (did you mean {' or '.join(close)}?)" if close else ""
     return OptionError(f"unknown {kind} {name!r:.80}{hint}: the {kind}s are {', '.join(valid)}")

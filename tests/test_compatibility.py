@@ -24,11 +24,15 @@ from streamfe_server.sockets import handler_for
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MODULES = ("streamfe", "streamfe_clients.client", "streamfe_clients.recognizers")
-FUNCTIONS = (
+NAMES = (
     "streamfe.audio.files.open_audio",
     "streamfe.audio.files.read_audio",
+    "streamfe.data.SAMPLE",
     "streamfe.formats.open_writer",
+    "streamfe.protocol.ServiceError",
     "streamfe.warmup.compile_all",
+    "streamfe_clients.microphone.Block",
+    "streamfe_clients.microphone.Microphone",
 )
 
 
@@ -46,7 +50,7 @@ def public_surface():
     for module in map(import_module, MODULES):
         for name in module.__all__:
             yield from described(f"{module.__name__}.{name}", getattr(module, name))
-    for path in FUNCTIONS:
+    for path in NAMES:
         module, _, name = path.rpartition(".")
         yield from described(path, getattr(import_module(module), name))
     yield from (f"streamfe.FrontEnd.{name}" for name in vars(FrontEnd()) if name[0] != "_")

@@ -283,7 +283,7 @@ def _portaudio() -> Any:
 
 def _choose(devices: list[Device], wanted: int | str | None) -> Device:
     if not devices:
-        raise MicrophoneError("no microphone was found")
+        raise MicrophoneError("no microphone was found: plug one in, or check the sound settings")
     if wanted is None:
         return next((device for device in devices if device.is_default), devices[0])
     text = str(wanted).strip().casefold()

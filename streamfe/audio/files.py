@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from streamfe.audio import wav
 from streamfe.audio.pcm import PcmDecoder
 from streamfe.audio.wav import PcmLayout
-from streamfe.errors import AudioError
+from streamfe.errors import AudioError, StreamfeError
 
 __all__ = ["AudioFile", "PcmLayout", "find_audio", "open_audio", "read_audio"]
 
@@ -106,6 +106,15 @@ def open_audio(
                 f"{name} has no channel {channel}: it has {audio.channels}, counted from 0"
             )
         yield replace(audio, _channel=channel)
+
+
+@contextmanager
+def naming(audio: AudioFile) -> Iterator[None]:
+    """Puts the file's name before a complaint about its rate or its samples."""
+    try:
+        yield
+    except StreamfeError as error:
+        raise AudioError(f"{audio.name}: {error}") from None
 
 
 def read_audio(source: Source) -> tuple[NDArray[np.float32], int]:

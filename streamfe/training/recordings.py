@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
-from streamfe.audio.files import find_audio, open_audio
+from streamfe.audio.files import find_audio, naming, open_audio
 from streamfe.audio.resampler import Resampler
 from streamfe.audio.samples import to_mono
 from streamfe.engine.lanes import Floats
@@ -68,11 +68,14 @@ def read_at(path: Path, rate: int) -> Floats:
     """A whole file as float32 mono at `rate`."""
     blocks, length = [], 0
     with open_audio(path) as audio:
+        with naming(audio):
+            source = checked_rate(audio.sample_rate)
         for block in audio.blocks():
-            blocks.append(to_mono(block / 32768 if block.dtype == np.int16 else block))
+            with naming(audio):
+                blocks.append(to_mono(block / 32768 if block.dtype == np.int16 else block))
             if (length := length + len(block)) > MAX_RECORDING_S * audio.sample_rate:
                 raise AudioError(f"{path} is over {MAX_RECORDING_S // 3600} hours long: split it")
-    return resample(np.concatenate(blocks), checked_rate(audio.sample_rate), rate)
+    return resample(np.concatenate(blocks), source, rate)
 
 
 def recordings_in(folder: Path) -> list[Recording]:

@@ -70,15 +70,16 @@ def test_rates_and_intervals_on_a_case_worked_by_hand():
 
     speakers = {"a": [Recording(Path(), "a", "one two three four")] * 400}
     results = {
-        ("baseline", "clean", "a"): Decoded(["one two three four", "one too three"] * 200),
+        ("baseline", "clean", "a"): Decoded(["one too three", "one two three four"] * 200),
         ("imfcdcn", "clean", "a"): Decoded(
-            ["one two three four", "one two three four oh"] * 200, ["clean"] * 300 + ["fan"] * 100
+            ["one two three four oh", "one two three four"] * 200, ["clean"] * 300 + ["fan"] * 100
         ),
     }
     baseline, ours = score(speakers, results, ["baseline", "imfcdcn"], ["clean"], ["clean"])[
         "results"
     ]
     assert (baseline["wer"], ours["wer"], ours["selection_accuracy"]) == (25, 12.5, 75)
+    assert (baseline["first_utterance_wer"], ours["first_utterance_wer"]) == (50, 25)
     # Each utterance is 0% or 50% wrong, so the standard error is 25 / √400.
     assert baseline["wer_interval"] == pytest.approx([25 - 1.96 * 1.25, 25 + 1.96 * 1.25], abs=0.3)
     assert (ours["fewer_errors"], ours["fewer_errors_interval"]) == (50, [50, 50])

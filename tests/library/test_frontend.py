@@ -59,6 +59,7 @@ def test_refused_samples_name_the_cause_and_change_nothing(speech, rate, samples
     ("arguments", "cause"),
     [
         ({"preset": "robost"}, "did you mean robust.*kaldi-mfcc"),
+        ({"preset": "MFCC"}, "did you mean kaldi-mfcc or qss-mfcc"),
         ({"delta": 1}, "did you mean deltas"),
         ({"cmn": "live"}, "'running', 'sliding' or 'utterance'"),
         ({"deltas": 3}, "deltas cannot be 3"),

@@ -75,6 +75,13 @@ def test_a_distant_noisy_telephone_is_still_a_pair(corpus, room):
         assert len(align(clean, hear(environment, clean), 16000)[0]) > len(clean) - 160
 
 
+@pytest.mark.parametrize(("rate", "peak", "cause"), [(4000, 1, "8000"), (16000, 3000, "32768")])
+def test_a_recording_that_cannot_be_used_is_named(tmp_path, rate, peak, cause):
+    soundfile.write(tmp_path / "odd.wav", np.full(100, peak, np.float32), rate, "FLOAT")
+    with pytest.raises(StreamfeError, match=rf"odd\.wav: .*{cause}"):
+        read_at(tmp_path / "odd.wav", 16000)
+
+
 def stereo_frames(shifts, codebook, count=60000):
     """Clean frames near the codewords, each moved by the shift of its codeword and SNR bin."""
     random = np.random.default_rng(0)

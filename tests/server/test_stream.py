@@ -2,10 +2,12 @@
 
 import base64
 import io
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import soundfile
+from websockets.exceptions import ConnectionClosed
 
 from streamfe import FrontEnd, extract
 from tests.rigs.server import wait_until
@@ -161,6 +163,17 @@ def test_a_long_flush_comes_in_messages_that_any_client_takes(server, speech):
         features = client.finish().features
     assert features.nbytes > 2**20
     np.testing.assert_array_equal(features, extract(speech, 16000, **options))
+
+
+def test_what_follows_the_end_is_ignored(server, speech):
+    with wire(server) as client:
+        client.send(speech.tobytes())
+        client.say("end")
+        with suppress(ConnectionClosed):  # the server may be quicker
+            client.send(speech[:160].tobytes())
+            client.say("end")
+        np.testing.assert_array_equal(client.until("done").features, extract(speech, 16000))
+        assert client.close_code() == 1000
 
 
 def test_an_end_inside_a_sample_is_pointed_out(server):

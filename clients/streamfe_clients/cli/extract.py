@@ -44,7 +44,7 @@ def extract(
     ],
     inputs: Annotated[
         list[str] | None,
-        typer.Argument(metavar="INPUT...", help="Files, folders, a Kaldi wav.scp, or - for stdin."),
+        typer.Argument(metavar="INPUT", help="Files, folders, a Kaldi wav.scp, or - for stdin."),
     ] = None,
     preset: Preset = "robust",
     settings: Settings = None,

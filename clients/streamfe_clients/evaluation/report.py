@@ -30,12 +30,14 @@ def _with_interval(cell: dict[str, Any], name: str) -> str:
 def table(report: dict[str, Any]) -> str:
     methods, environments, cells = _grid(report)
     *others, last = environments
-    rows = [["method", *environments, "% fewer errors"]]
+    rows = [["method", *environments, "first utterances", "% fewer errors"]]
     for method in methods:
         rates = [f"{cells[method, environment]['wer']:.1f}" for environment in others]
         final = cells[method, last]
-        rows.append([method, *rates, *(_with_interval(final, n) for n in ("wer", "fewer_errors"))])
-    text = f"Word error rate in %, with 95% intervals over {report['resampled']}.\n\n"
+        rates += [_with_interval(final, "wer"), f"{final['first_utterance_wer']:.1f}"]
+        rows.append([method, *rates, _with_interval(final, "fewer_errors")])
+    text = f"Word error rate in %, with 95% intervals over {report['resampled']}. "
+    text += "The first utterances are each speaker's, in the column before.\n\n"
     text += _markdown(rows if BASELINE in methods else [row[:-1] for row in rows])
 
     choosing = [method for method in methods if "chosen" in cells[method, environments[0]]]

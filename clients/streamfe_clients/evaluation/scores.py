@@ -42,18 +42,21 @@ def score(
     draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
     draws = np.vstack([np.ones(count), draws])
 
-    def resampled(values: Sequence[int]) -> NDArray[np.float64]:
+    def resampled(values: NDArray[np.int64]) -> NDArray[np.float64]:
         return np.asarray(draws @ np.bincount(units, values), np.float64)
 
-    spoken = resampled([len(recording.text.split()) for recording in recordings])
+    lengths = np.array([len(recording.text.split()) for recording in recordings])
+    spoken = resampled(lengths)
+    first = np.array([at == 0 for group in speakers.values() for at in range(len(group))])
     cells: dict[tuple[str, str], dict[str, Any]] = {}
     errors = {}
     for method in methods:
         for environment in environments:
             decoded = [results[method, environment, speaker] for speaker in speakers]
             texts = [words(text) for stream in decoded for text in stream.texts]
-            wrong = [word_errors(r.text, text) for r, text in zip(recordings, texts, strict=True)]
-            errors[method, environment] = resampled(wrong)
+            errors[method, environment] = np.array(
+                [word_errors(r.text, text) for r, text in zip(recordings, texts, strict=True)]
+            )
             cell = cells[method, environment] = {"hypotheses": texts}
             if choices := [name for stream in decoded for name in stream.choices or ()]:
                 cell["chosen"] = {name: choices.count(name) for name in sorted(set(choices))}
@@ -65,13 +68,17 @@ def score(
 
     rows = []
     for (method, environment), cell in cells.items():
-        wrong_words = errors[method, environment]
-        all_words = spoken * (len(environments) - 1 if environment == POOLED else 1)
+        wrong_words = resampled(errors[method, environment])
+        repeats = len(environments) - 1 if environment == POOLED else 1
+        all_words = repeats * spoken
         row: dict[str, Any] = {"method": method, "environment": environment}
         row |= {"words": int(all_words[0]), "errors": int(wrong_words[0])}
         row |= _estimate("wer", 100 * wrong_words / np.maximum(all_words, 1))
+        # Before a speaker's first utterance nothing has adapted, so it shows the cold start.
+        cold = errors[method, environment] @ first / max(repeats * (lengths @ first), 1)
+        row["first_utterance_wer"] = round(100 * float(cold), 2)
         if method != BASELINE and BASELINE in methods:
-            baseline = errors[BASELINE, environment]
+            baseline = resampled(errors[BASELINE, environment])
             row |= _estimate(
                 "fewer_errors", 100 * (baseline - wrong_words) / np.maximum(baseline, 1)
             )

@@ -4,13 +4,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from streamfe.audio.files import AudioFile, NoHeaderError, PcmLayout, open_audio
+from streamfe.audio.files import AudioFile, NoHeaderError, PcmLayout, naming, open_audio
 from streamfe.config import Config
-from streamfe.errors import AudioError, StreamfeError
+from streamfe.errors import AudioError
 from streamfe.formats.writers import Writer
 from streamfe.frames import Frames
 from streamfe.frontend import FrontEnd
@@ -81,7 +80,7 @@ class Extraction:
             return recording.source
         try:
             with open_audio(recording.source, self.channel, raw=self.raw) as audio:
-                with _naming(audio):
+                with naming(audio):
                     front_end = FrontEnd(self.config, audio.sample_rate)
                 live = not isinstance(recording.source, Path)
                 stream = self._frames(front_end, audio, advance, live=live)
@@ -98,7 +97,7 @@ class Extraction:
     ) -> Iterator[Frames]:
         try:
             for block in audio.blocks():
-                with _naming(audio):
+                with naming(audio):
                     frames = front_end.push(block)
                 yield frames
                 advance(len(block) / audio.length if audio.length else 0)
@@ -110,11 +109,3 @@ class Extraction:
         if self.stopping.is_set() and not live:
             raise _StoppedError  # a file can be read again, and half of it would pass for the whole
         yield front_end.flush()
-
-
-@contextmanager
-def _naming(audio: AudioFile) -> Iterator[None]:
-    try:
-        yield
-    except StreamfeError as error:
-        raise AudioError(f"{audio.name}: {error}") from None

@@ -16,15 +16,15 @@ import numpy as np
 
 from streamfe.audio.samples import FULL_SCALE
 from streamfe.config import Config
+from streamfe.environment.level import DB
 from streamfe.features.banks import Table, band_edges, dct, filter_bank, lifter_weights
 from streamfe.frames import MARKS, Frames
 
-_DB = 10 / math.log(10)  # decibels in one natural-log unit of power
 _TAPER_POWER = 0.4  # Hamming's mean square; the other tapers are within a decibel
 _PLP_EXPONENT = 0.33
 # CMN takes PNCC's values below zero, where their power law has no inverse. This is its slope at
 # the mean power of 40 bands, so the picture is in dB there, and flatter below as PNCC intends.
-_PNCC_DB = 15 * _DB / (1e10 / 40) ** (1 / 15)
+_PNCC_DB = 15 * DB / (1e10 / 40) ** (1 / 15)
 # These model the autocorrelation, whose power spectrum is the square of the signal's.
 _SQUARED = ("osalpc1", "osalpc2")
 _SQUARED_GAIN = ("lsmywe", "lsywe")  # the signal's poles, but the autocorrelation's gain
@@ -34,9 +34,9 @@ class Spectra:
     def __init__(self, config: Config) -> None:
         self._config = config
         self.bands_hz: list[int] = [round(hz) for hz in band_edges(config)[1:-1]]
-        bank_db = _DB * np.log(filter_bank(config).sum(axis=1)).mean()
+        bank_db = DB * np.log(filter_bank(config).sum(axis=1)).mean()
         taper_power = 1 if config.window == "rectangular" else _TAPER_POWER
-        self._full_scale_db = bank_db + _DB * math.log(
+        self._full_scale_db = bank_db + DB * math.log(
             taper_power * config.window_samples * FULL_SCALE**2
         )
         self._inverse = _inverse(config)
@@ -51,8 +51,8 @@ class Spectra:
         static = frames.features[:, : config.static_dim]
         spectrum: Table = static @ self._inverse
         if config.energy and config.feature != "fbank":  # c0 is then the log of the total power
-            total = np.logaddexp.reduce(spectrum / _DB, axis=1, keepdims=True)
-            spectrum += _DB * (static[:, :1] - total)
+            total = np.logaddexp.reduce(spectrum / DB, axis=1, keepdims=True)
+            spectrum += DB * (static[:, :1] - total)
         spectrum -= self._full_scale_db
         return spectrum
 
@@ -64,7 +64,7 @@ def spectra(config: Config) -> Spectra:
 
 def _inverse(config: Config) -> Table:
     """From static features to dB, of shape (features, bands)."""
-    unit_db = 10 if config.log == "whisper" else _DB
+    unit_db = 10 if config.log == "whisper" else DB
     match config.feature:
         case "fbank":
             return unit_db * np.eye(config.bands)
@@ -82,6 +82,6 @@ def _inverse(config: Config) -> Table:
 
 
 def _all_pole(config: Config, angles: Table) -> Table:
-    basis: Table = 2 * _DB * np.cos(np.outer(np.arange(config.cepstra), angles))
+    basis: Table = 2 * DB * np.cos(np.outer(np.arange(config.cepstra), angles))
     basis[0] /= 4 if config.feature in _SQUARED_GAIN else 2
     return basis / 2 if config.feature in _SQUARED else basis
