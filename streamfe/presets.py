@@ -113,6 +113,8 @@ def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:
         if not isinstance(preset, str) or preset not in PRESETS:
             raise _unknown("preset", preset, PRESETS)
         preset = PRESETS[preset]
+        if not options:
+            return preset
     for name in options:
         if name not in Config.model_fields:
             raise _unknown("option", name, Config.model_fields)

@@ -2,18 +2,17 @@
 
 from streamfe.config import Config
 from streamfe.engine.lanes import LANES, Floats, copy, load, log, store, zeros
-from streamfe.engine.matrix import Matrix
 from streamfe.engine.stage import Frame, Stage
 from streamfe.engine.structs import kernel
 from streamfe.environment.level import DB
-from streamfe.features.banks import filter_bank
+from streamfe.features.mel import bank_matrix
 
 
 class Listen(Stage):
     """Keeps each frame's band energies in dB until the frame leaves. Snapshots omit them."""
 
     def __init__(self, config: Config, lookahead: int) -> None:
-        self.bank = Matrix(filter_bank(config))
+        self.bank = bank_matrix(config)
         self.spectra = zeros(lookahead + 1, config.bands)
 
     @kernel

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.core.compiler import CompileResult
@@ -26,7 +27,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from streamfe.engine.structs import JIT_OPTIONS, Struct, StructType
+from streamfe.engine.structs import JIT_OPTIONS, Struct, StructType, array_type
 
 _ENGINE = {"streamfe.frames", __name__, "streamfe.engine.lanes", "streamfe.engine.structs"}
 
@@ -77,7 +78,15 @@ def call_step(_: Any, code: Any, stage: Any, frame: Any) -> Any:
 
 
 def _types(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(a.numba_type if isinstance(a, Struct) else numba.typeof(a) for a in arguments)
+    return tuple(map(_type, arguments))
+
+
+def _type(value: Any) -> Any:
+    if isinstance(value, Struct):
+        return value.numba_type
+    if isinstance(value, np.ndarray) and value.flags.carray:
+        return array_type(value.dtype, value.ndim)
+    return numba.typeof(value)
 
 
 @cache

@@ -127,7 +127,6 @@ def _times_power_of_two(builder: Any, x: Any, exponent: Any) -> Any:
 spread = _unary(lambda _, a: a)  # a number in every lane
 first = _unary(lambda builder, a: builder.extract_element(a, ir.IntType(32)(0)), types.float32)
 absolute = _unary(_llvm("fabs"))
-sqrt = _unary(_llvm("sqrt"))
 minimum = _binary(lambda builder, a, b: _choose(builder, a, b, a, b))  # b where a is NaN
 maximum = _binary(lambda builder, a, b: _choose(builder, b, a, a, b))  # b where a is NaN
 fma = intrinsic(lambda _, a, b, c: (_lanes(a, b, c), _generator(_llvm("fmuladd"))))  # a * b + c

@@ -51,7 +51,7 @@ class Struct:
             if isinstance(value, np.ndarray):
                 if not value.flags.c_contiguous:
                     raise TypeError(f"{type(self).__name__}.{name} must be contiguous")
-                kind = _array_type(value.dtype, value.ndim)
+                kind = array_type(value.dtype, value.ndim)
                 content = [value.ctypes.data, *value.shape]
             elif isinstance(value, Struct):
                 kind, content = value.numba_type, [value.address]
@@ -119,7 +119,7 @@ def _struct_type(owner: type, fields: tuple[tuple[str, tuple[int, Any]], ...]) -
 
 
 @cache
-def _array_type(dtype: np.dtype[Any], ndim: int) -> Any:
+def array_type(dtype: np.dtype[Any], ndim: int) -> Any:
     return types.Array(from_dtype(dtype), ndim, "C")
 
 

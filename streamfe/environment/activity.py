@@ -8,6 +8,8 @@ which is the c0 difference of Liu, Stern, Huang and Acero (1993).
 Times are in frames, and stated for 100 a second.
 """
 
+from functools import lru_cache
+
 from streamfe.engine.lanes import (
     LANES,
     fma,
@@ -37,12 +39,17 @@ _HANGOVER = 60  # and after which the utterance ends
 _DECIBELS: Range = (-999, 999)
 
 
+@lru_cache(maxsize=32)
+def _speech_bands(analysis: Analysis) -> Matrix:
+    edges = mel_edges(150, min(5000, 0.475 * analysis.analysis_rate), LANES)
+    return Matrix(triangles(edges, bin_frequencies(analysis)))
+
+
 class Activity(Stage):
     """Sets `snr_db`, `floor_db`, and the flags SPEECH and PAUSED."""
 
     def __init__(self, analysis: Analysis) -> None:
-        edges = mel_edges(150, min(5000, 0.475 * analysis.analysis_rate), LANES)
-        self.bank = Matrix(triangles(edges, bin_frequencies(analysis)))
+        self.bank = _speech_bands(analysis)
         self.bands, self.smoothed, self.floor = zeros(3, LANES)
         self.minima = zeros(_SPANS, LANES)
         self.floor_db = SILENCE_DB

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamfe.config import Config
 from streamfe.engine.stage import Stage
-from streamfe.features.banks import cepstral_transform, filter_bank, lifter_weights
+from streamfe.features.banks import cepstral_transform, lifter_weights
 from streamfe.features.lpcc import ComponentWeighting, LpCepstrum, postfilter_weights
 from streamfe.features.mel import FilterBank, Logarithm, Transform
 from streamfe.features.osalpc import Lags, ModifiedCoherence, OneSided, YuleWalker
@@ -42,9 +42,7 @@ def feature_stages(config: Config) -> list[Stage]:
 
 def _band_energies(config: Config) -> list[Stage]:
     variable = config.feature == "qss-mfcc"
-    stages: list[Stage] = [
-        VariableScaleBank(config) if variable else FilterBank(filter_bank(config))
-    ]
+    stages: list[Stage] = [VariableScaleBank(config) if variable else FilterBank(config)]
     if config.noise_removal:
         stages.append(NoiseRemoval(config.bands, config.track_silence))
     return stages

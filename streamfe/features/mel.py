@@ -4,6 +4,7 @@ E = bank @ power,   fbank = log E,   mfcc = lifter * (DCT @ log E)
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,8 @@ from streamfe.engine.lanes import LANES, fma, load, log, maximum, store, zeros
 from streamfe.engine.matrix import Matrix
 from streamfe.engine.stage import Frame, Stage
 from streamfe.engine.structs import kernel
+from streamfe.features.analysis import Analysis
+from streamfe.features.banks import filter_bank
 
 _EPSILON = float(np.finfo(np.float32).eps)
 # scale * ln(max(gain * E + added, floor)). Whisper's samples lie in [-1, 1].
@@ -23,11 +26,17 @@ _LOGARITHMS = {
 }
 
 
+@lru_cache(maxsize=32)
+def bank_matrix(analysis: Analysis) -> Matrix:
+    """Shared by streams, since it takes longer to design than a short recording does to run."""
+    return Matrix(filter_bank(analysis))
+
+
 class FilterBank(Stage):
     """Weighs the power spectrum into `frame.values`."""
 
-    def __init__(self, weights: ArrayLike) -> None:
-        self.bank = Matrix(weights)
+    def __init__(self, analysis: Analysis) -> None:
+        self.bank = bank_matrix(analysis)
 
     @kernel
     def step(self, frame: Frame) -> bool:

@@ -15,12 +15,11 @@ from functools import lru_cache
 import numpy as np
 
 from streamfe.engine.lanes import LANES, Floats, load, store, zeros
-from streamfe.engine.matrix import Matrix
 from streamfe.engine.stage import DelayLine, Frame, Stage
 from streamfe.engine.structs import kernel
 from streamfe.features.analysis import Analysis
-from streamfe.features.banks import filter_bank
 from streamfe.features.fft import Fft
+from streamfe.features.mel import bank_matrix
 from streamfe.features.prediction import MIN_ERROR, Predictor
 from streamfe.features.spectrum import taper
 
@@ -57,7 +56,7 @@ class VariableScaleBank(Stage):
         self.tapers = _tapers(analysis.window, lengths)
         self.fft = Fft(longest.fft_points, lengths[-1])
         self.windowed, self.power = zeros(2, longest.fft_points)
-        self.bank = Matrix(filter_bank(longest))
+        self.bank = bank_matrix(longest)
 
     @kernel
     def step(self, frame: Frame) -> bool:
