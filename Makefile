@@ -22,7 +22,7 @@ CREDITS = Trained in simulated environments on AN4 (Carnegie Mellon University),
 	recordings. docs/development.md has the full credits.
 FLAGS-default = --environments recipes/default.toml --codewords 32
 FLAGS-paper = --environments recipes/default.toml --method paper
-FLAGS-neural = --environments recipes/neural.toml --method neural --hours 12 --epochs 5
+FLAGS-neural = --environments recipes/neural.toml --method neural --hours 16 --epochs 5
 
 models: model-default model-paper model-neural
 
