@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, total, zeros
+from streamfe.engine.lanes import LANES, Floats, copy, fma, load, padded, spread, total, zeros
 from streamfe.engine.stage import COUNT, POWER, VALUE, Frame, Range, Stateful
 from streamfe.engine.structs import Struct, kernel
 from streamfe.environment.model import Model
@@ -46,6 +46,7 @@ class Evidence(Stateful):
         self.recent = np.zeros(len(self.cues.scale))
         self.observed = zeros(2 * len(self.recent))
         self.distortions = np.zeros(len(model.environments))
+        self.latest = np.zeros(len(model.environments), np.float32)
         self.count = 0
         self.choice = NO_ENVIRONMENT
         self.upset = False  # whether the latest choice found the surroundings changed
@@ -59,8 +60,9 @@ class Evidence(Stateful):
         }
 
     @kernel
-    def gather(self, frame: Frame, snr_bin: int, distortions: Floats) -> None:
-        """Take in a frame's VQ distortions, which this overwrites."""
+    def gather(self, frame: Frame, snr_bin: int, vq_distortions: Floats) -> None:
+        distortions = self.latest  # a copy, because the correction still needs them as they are
+        copy(distortions, vq_distortions, len(distortions))
         if self.refined:
             self.add_cues(frame, snr_bin, distortions)
         self.count = min(self.count + 1, self.memory)

@@ -77,6 +77,17 @@ def test_refined_fcdcn_blends_codewords_by_their_posteriors(noisy, observed):
     np.testing.assert_allclose(result, x * model["gains"][m] * model["scale"], atol=1e-3)
 
 
+@pytest.mark.parametrize("cue_offset", [0, -999, 999])
+def test_with_one_environment_imfcdcn_is_fcdcn_whatever_the_cues_say(noisy, tmp_path, cue_offset):
+    model = load_model("default")
+    count, m = len(model.environments), model.environments.index("telephone-quiet")
+    arrays = {name: a[[m]] if len(a) == count else a for name, a in model.arrays.items()}
+    arrays["cue_penalties"] += cue_offset
+    Model(model.analysis, ("only",), arrays).save(path := tmp_path / "one.sfm")
+    told = frames_of(noisy, compensation="fcdcn", environment="only", model=path)
+    np.testing.assert_array_equal(frames_of(noisy, model=path).features, told.features)
+
+
 def test_mfcdcn_takes_the_environment_with_the_least_distortion_over_the_utterance(noisy, observed):
     best = paper_terms(observed)[0].min(axis=2).mean(axis=1).argmin()
     result = frames_of(noisy, compensation="mfcdcn", model="paper")

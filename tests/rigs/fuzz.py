@@ -22,9 +22,14 @@ if ATHERIS:
     import atheris
 
 # numba compiles from bytecode, so modules with kernels must stay as they are.
-READERS = ["streamfe_server", "streamfe.protocol", "streamfe.audio.pcm", "streamfe.config"]
-READERS += ["streamfe.engine.archive", "streamfe.engine.snapshot", "streamfe.environment.model"]
-with atheris.instrument_imports(include=READERS) if ATHERIS else nullcontext():
+ROOT = Path(__file__).parents[2]
+COMPILED = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in ROOT.glob("streamfe/**/*.py")
+    if b"@kernel" in path.read_bytes()
+]
+PACKAGES = ["streamfe", "streamfe_server"]
+with atheris.instrument_imports(include=PACKAGES, exclude=COMPILED) if ATHERIS else nullcontext():
     import numpy as np
     import soundfile
 
