@@ -251,6 +251,8 @@ def run_seeded(cases):
 
 def run_atheris(seconds):
     flags = [f"-max_total_time={seconds}", "-max_len=200", "-len_control=0", "-timeout=300"]
+    # Under atheris the process grows by some 40 kB a case, which seeded cases without it do not.
+    flags += ["-rss_limit_mb=12000", "-malloc_limit_mb=2048"]
     atheris.Setup([sys.argv[0], *flags], lambda b: attempt(Dice(b).pick(TARGETS), b[1:]))
     atheris.Fuzz()
 
