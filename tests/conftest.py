@@ -50,3 +50,12 @@ def speech():
     samples, _ = soundfile.read(SAMPLE, dtype="int16")
     samples.flags.writeable = False
     return samples
+
+
+@pytest.fixture(scope="module")
+def server():
+    """A server with the default settings, for one file's tests."""
+    from tests.rigs.server import serve
+
+    with serve() as running:
+        yield running

@@ -15,7 +15,7 @@ from streamfe.data import SAMPLE
 from streamfe_clients.cli import app
 from tests.rigs.commands import streamfe
 from tests.rigs.pulse import pulse_microphone
-from tests.rigs.server import COMPILE_S, serve
+from tests.rigs.server import COMPILE_S
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -30,12 +30,6 @@ def command_lines(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
     parts = [part for line in lines for part in re.split(r" [|&]+ ", line)]
     return [shlex.split(p, comments=True)[1:] for p in parts if p.startswith("streamfe ")]
-
-
-@pytest.fixture(scope="module")
-def server():
-    with serve() as running:
-        yield running
 
 
 @pytest.fixture

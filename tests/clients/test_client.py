@@ -23,12 +23,6 @@ from tests.rigs.server import features_of, free_port, serve
 from tests.rigs.wire import cut
 
 
-@pytest.fixture(scope="module")
-def server():
-    with serve() as running:
-        yield running
-
-
 def until(client, kind):
     items = []
     for item in client:

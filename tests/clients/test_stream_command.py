@@ -16,12 +16,6 @@ from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import PATIENCE_S, STREAMFE, free_port, serve, wait_until
 
 
-@pytest.fixture(scope="module")
-def server():
-    with serve() as running:
-        yield running
-
-
 def start(server, *arguments, **options):
     command = [*STREAMFE, "stream", "--url", server.ws_url, *map(str, arguments)]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)

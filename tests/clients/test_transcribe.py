@@ -16,7 +16,7 @@ from streamfe.errors import OptionError
 from streamfe_clients.evaluation.listing import read_listing, words
 from streamfe_clients.recognizers import Transcriber
 from tests.rigs.commands import refusal, streamfe
-from tests.rigs.server import COMPILE_S, STREAMFE, serve, wait_until
+from tests.rigs.server import COMPILE_S, STREAMFE, wait_until
 
 pytest.importorskip("pocketsphinx")
 jiwer = pytest.importorskip("jiwer")
@@ -33,12 +33,6 @@ TINY = ["--whisper-model", "openai/whisper-tiny", "--language", "en"]
 
 def error_rate(lines):
     return jiwer.wer(" ".join(SAID), words(" ".join(lines)).replace("10", "ten"))
-
-
-@pytest.fixture(scope="module")
-def server():
-    with serve() as running:
-        yield running
 
 
 @pytest.mark.parametrize("preset", ["neural", "sphinx"])

@@ -7,11 +7,12 @@ import os
 import shutil
 import subprocess
 import tempfile
-import time
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+
+from tests.rigs.server import wait_until
 
 PATIENCE_S = 60
 
@@ -42,7 +43,9 @@ class PulseMicrophone:
             env={**self.env, "HOME": str(self._folder)},
             stderr=subprocess.DEVNULL,
         )
-        wait_until(lambda: self._pactl("set-default-source", "mic.monitor").returncode == 0)
+        wait_until(
+            lambda: self._pactl("set-default-source", "mic.monitor").returncode == 0, PATIENCE_S
+        )
 
     def unplug(self):
         for process in filter(None, [*self._players, self._daemon]):
@@ -51,7 +54,7 @@ class PulseMicrophone:
         self._daemon, self._players = None, []
 
     def wait_for_recorder(self):
-        wait_until(lambda: "Corked: no" in self._pactl("list", "source-outputs").stdout)
+        wait_until(lambda: "Corked: no" in self._pactl("list", "source-outputs").stdout, PATIENCE_S)
 
     def play(self, path):
         """Start speaking a file into the microphone. Returns the player's process."""
@@ -77,10 +80,3 @@ def pulse_microphone(plugged_in=True):
             yield rig
         finally:
             rig.unplug()
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.05)
