@@ -1,5 +1,6 @@
 """What a front end returns: rows of features, with what was heard in each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -37,9 +38,17 @@ class Frames:
 
     `features` is float32 (frames, dim) and the caller's to keep. `start` is the index of its
     first row in the stream. The properties give one value per row, and cost nothing until read.
+    `with_probability` says that `marks` has one more column, the last, for `speech_probability`.
     """
 
-    __slots__ = ("_closes_utterance", "_environments", "_marks", "features", "start")
+    __slots__ = (
+        "_closes_utterance",
+        "_environments",
+        "_marks",
+        "_with_probability",
+        "features",
+        "start",
+    )
 
     def __init__(
         self,
@@ -48,28 +57,54 @@ class Frames:
         marks: NDArray[np.float32],
         environments: tuple[str, ...] = (),
         closes_utterance: bool = False,
+        with_probability: bool = False,
     ) -> None:
         self.features = features
         self.start = start
         self._marks = marks  # may have spare rows
         self._environments = environments
         self._closes_utterance = closes_utterance
+        self._with_probability = with_probability
 
     def __len__(self) -> int:
         return len(self.features)
+
+    def __getitem__(self, rows: slice) -> "Frames":
+        """A run of these frames, such as `frames[10:]`, sharing their memory."""
+        first, stop, step = rows.indices(len(self))
+        if step != 1:
+            raise ValueError("frames are consecutive, so a slice of them takes no step")
+        return Frames(
+            self.features[first:stop],
+            self.start + first,
+            self._marks[first:stop],
+            self._environments,
+            self._closes_utterance and stop == len(self),
+            self._with_probability,
+        )
 
     def __repr__(self) -> str:
         return f"Frames(start={self.start}, shape={self.features.shape})"
 
     @property
     def marks(self) -> NDArray[np.float32]:
-        """All of the values below in one array, for code that stores or sends them."""
-        return self._marks[: len(self.features)]
+        """The flags, environment and levels in one array, for code that stores or sends them."""
+        return self._marks[: len(self.features), : -1 if self._with_probability else None]
 
     @property
     def speech(self) -> NDArray[np.bool_]:
         """Whether the frame lies inside an utterance."""
         return self._has(SPEECH)
+
+    @property
+    def speech_probability(self) -> NDArray[np.float32]:
+        """From 0 to 1, before any smoothing into utterances.
+
+        Frames that were given none, such as an older server's, have 1 inside an utterance.
+        """
+        if self._with_probability:
+            return self._marks[: len(self.features), -1]
+        return self.speech.astype(np.float32)
 
     @property
     def clipped(self) -> NDArray[np.bool_]:
@@ -125,3 +160,16 @@ class Frames:
 
     def _has(self, flag: int) -> NDArray[np.bool_]:
         return (self.marks[:, FLAGS].astype(np.uint8) & flag).astype(np.bool_)
+
+
+def joined(parts: Sequence[Frames]) -> Frames:
+    """Consecutive pieces of one stream as one. Of the ends that flushes made, the last is kept."""
+    last = parts[-1]
+    return Frames(
+        np.concatenate([part.features for part in parts]),
+        parts[0].start,
+        np.concatenate([np.column_stack([part.marks, part.speech_probability]) for part in parts]),
+        last._environments,
+        last._closes_utterance,
+        with_probability=True,
+    )
