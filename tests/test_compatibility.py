@@ -17,10 +17,10 @@ import typer.main
 from streamfe import PRESETS, Config, FrontEnd, extract
 from streamfe.environment.model import load_model
 from streamfe_clients.cli import app
-from streamfe_server.app import create_app
-from streamfe_server.service import Service
+from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings
-from streamfe_server.sockets import handler_for
+from streamfe_server.web.app import create_app
+from streamfe_server.web.sockets import handler_for
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MODULES = ("streamfe", "streamfe_clients.client", "streamfe_clients.recognizers")

@@ -12,7 +12,7 @@ from streamfe.protocol import decode_text, encode_text
 from streamfe_clients.client import Notice
 from streamfe_clients.client.journal import Journal
 from streamfe_clients.client.link import parse
-from streamfe_server.session import Session
+from streamfe_server.core.session import Session
 
 
 def converse(messages, schedule):

@@ -17,7 +17,7 @@ from streamfe.protocol import decode_frames, decode_text, encode_frames
 from streamfe_clients.client import BlockingStream, Notice
 from streamfe_clients.terminal import drawing
 from streamfe_clients.terminal.history import History
-from streamfe_server.trace import trace_message
+from streamfe_server.core.trace import trace_message
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import PATIENCE_S, STREAMFE, serve, wait_until
 from tests.rigs.sounds import CONDITIONS, tone

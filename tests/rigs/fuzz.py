@@ -36,8 +36,8 @@ with atheris.instrument_imports(include=PACKAGES, exclude=COMPILED) if ATHERIS e
     from streamfe import PRESETS, Config, FrontEnd, StreamfeError, data
     from streamfe.audio.pcm import SAMPLE_BYTES, PcmDecoder
     from streamfe.protocol import decode_frames, encode_frames
-    from streamfe_server.query import Catalogue, StreamQuery
-    from streamfe_server.session import Session
+    from streamfe_server.core.query import Catalogue, StreamQuery
+    from streamfe_server.core.session import Session
     from streamfe_server.settings import Settings
 
 SPEECH = soundfile.read(data.SAMPLE, dtype="int16")[0][:48000]

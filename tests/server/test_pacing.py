@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from streamfe_server.pacing import Pacer, RateWatch
+from streamfe_server.core.pacing import Pacer, RateWatch
 
 
 def test_a_live_stream_never_waits():

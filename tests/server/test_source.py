@@ -9,7 +9,7 @@ from streamfe.errors import SnapshotError
 from streamfe.formats.atomic import OutputError
 from streamfe.frames import Frames
 from streamfe_clients.client import BlockingSubscription, Notice
-from streamfe_server.state import StateFile
+from streamfe_server.core.state import StateFile
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import features_of, serve
 

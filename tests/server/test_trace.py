@@ -8,7 +8,7 @@ import pytest
 from scipy import fft
 
 from streamfe import PRESETS, FrontEnd
-from streamfe_server.trace import trace_message
+from streamfe_server.core.trace import trace_message
 
 # These are meant to flatten the spectrum, or its course in time.
 FLATTENING = ("rasta-plp", "jrasta-plp", "acw", "pfl1")

@@ -131,8 +131,8 @@ def _watch_local(source: "Source") -> None:
     from streamfe.protocol import decode_text
     from streamfe_clients.client import Notice
     from streamfe_clients.terminal.app import watch
-    from streamfe_server.state import StateFile
-    from streamfe_server.trace import trace_message
+    from streamfe_server.core.state import StateFile
+    from streamfe_server.core.trace import trace_message
 
     device = source.device
     front_end = FrontEnd(source.preset, device.sample_rate, trace=True, **source.options)

@@ -14,10 +14,12 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from streamfe import PRESETS, Config, StreamfeError, __version__
 from streamfe.protocol import ERRORS, ServiceError
-from streamfe_server import metrics, monitor, sockets, upload
-from streamfe_server.access import check_site, check_token
-from streamfe_server.query import ExtractQuery
-from streamfe_server.service import Service, report
+from streamfe_server import metrics
+from streamfe_server.core.query import ExtractQuery
+from streamfe_server.core.service import Service, report
+from streamfe_server.ingest import upload
+from streamfe_server.web import monitor, sockets
+from streamfe_server.web.access import check_site, check_token
 
 _DESCRIPTION = (
     "Live audio in, recogniser-ready features out. The WebSocket routes `/v1/stream` and "

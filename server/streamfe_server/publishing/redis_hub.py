@@ -27,10 +27,16 @@ from redis.exceptions import RedisError
 
 from streamfe.errors import OptionError
 from streamfe.protocol import ServiceError
-from streamfe_server.channel import Channel
-from streamfe_server.hub import LINGER_S, MAX_LISTED, Publication, name_in_use, no_such_stream
 from streamfe_server.logs import log
-from streamfe_server.session import Batch
+from streamfe_server.publishing.batch import Batch
+from streamfe_server.publishing.channel import Channel
+from streamfe_server.publishing.hub import (
+    LINGER_S,
+    MAX_LISTED,
+    Publication,
+    name_in_use,
+    no_such_stream,
+)
 
 _NAME, _LOG, _READY, _TRACED = (f"streamfe:1:{k}:" for k in ("name", "log", "ready", "traced"))
 _BEAT_S = 1.0

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from streamfe import FrontEnd
 from streamfe.frames import Frames
 from streamfe.protocol import encode_text
-from streamfe_server.monitor.spectra import spectra
+from streamfe_server.core.spectra import spectra
 
 _VERSION = 1
 _LIMIT_DB = 300

@@ -54,7 +54,7 @@ def run(
                 on_listening(url)
 
         if settings.workers == 1:
-            from streamfe_server.worker import Worker
+            from streamfe_server.process.worker import Worker
 
             Worker(settings, source, announce).run([listener])
         else:
@@ -128,8 +128,8 @@ def _supervise(settings: Settings, listener: socket.socket, announce: Callable[[
     """Keep the workers alive on one socket, and pass signals on to them."""
     from prometheus_client.multiprocess import mark_process_dead
 
+    from streamfe_server.core.service import make_hub
     from streamfe_server.metrics import SHARED_FOLDER
-    from streamfe_server.service import make_hub
 
     if make_hub(settings) is None:
         logs.log("named streams are off: several workers need --redis for them", logging.WARNING)
@@ -177,7 +177,7 @@ def _supervise(settings: Settings, listener: socket.socket, announce: Callable[[
 
 def _work(settings: Settings, listener: socket.socket) -> None:
     with suppress(KeyboardInterrupt):
-        from streamfe_server.worker import Worker
+        from streamfe_server.process.worker import Worker
 
         logs.configure(settings)
         threading.Thread(target=_stop_with_parent, daemon=True).start()

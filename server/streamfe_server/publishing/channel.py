@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from streamfe.protocol import decode_text, drop_rows, encode_text
-from streamfe_server.session import Batch, gap_message
+from streamfe_server.publishing.batch import Batch, gap_message
 
 _GAP_ADVICE = {
     "slow_subscriber": "This subscriber fell behind and frames were dropped: read faster.",

@@ -2,7 +2,6 @@
 
 import base64
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from streamfe import FrontEnd
@@ -11,21 +10,10 @@ from streamfe.errors import SnapshotError
 from streamfe.frames import Event, Frames
 from streamfe.protocol import VERSION, ServiceError, decode_text, encode_frames, encode_text
 from streamfe_server import metrics
-from streamfe_server.trace import trace_message
+from streamfe_server.core.trace import trace_message
+from streamfe_server.publishing.batch import Batch, gap_message
 
 _MESSAGE_VALUES = 2**16  # keeps a frames message well under the 1 MiB that many clients allow
-
-
-@dataclass(slots=True)
-class Batch:
-    """The messages about frames `start` to `end`: those frames, if any, then text."""
-
-    start: int
-    end: int
-    messages: list[bytes | str]
-    trace: str | None = None
-    private: bool = False  # for the publisher alone
-    rewinds: bool = False  # frame numbers go on from `start`, whatever they had reached
 
 
 class Session:
@@ -154,11 +142,6 @@ class Session:
 
     def _totals(self) -> dict[str, int]:
         return {"frames": self.front_end.frame_count, "samples": self.front_end.sample_count}
-
-
-def gap_message(frame: int, frames: int | None, cause: str, message: str) -> str:
-    metrics.GAPS.labels(cause).inc()
-    return encode_text("gap", frame=frame, frames=frames, cause=cause, message=message)
 
 
 def _announce(event: Event) -> str:

@@ -15,9 +15,9 @@ from streamfe import FrontEnd
 from streamfe.errors import MissingExtraError, StreamfeError
 from streamfe.protocol import ERRORS, ServiceError, encode_text
 from streamfe_server import metrics
-from streamfe_server.hub import Hub, LocalHub
+from streamfe_server.core.query import Catalogue, FrontEndQuery
 from streamfe_server.logs import log
-from streamfe_server.query import Catalogue, FrontEndQuery
+from streamfe_server.publishing.hub import Hub, LocalHub
 from streamfe_server.settings import Settings
 
 # Starlette raises the second for a socket that uvicorn has closed by itself.
@@ -122,7 +122,7 @@ def make_hub(settings: Settings) -> Hub | None:
         alone = settings.workers == 1
         return LocalHub(settings.backlog_frames, settings.max_streams) if alone else None
     try:
-        from streamfe_server.redis_hub import RedisHub
+        from streamfe_server.publishing.redis_hub import RedisHub
     except ImportError:
         raise MissingExtraError("--redis", "redis") from None
     url = settings.redis.get_secret_value()

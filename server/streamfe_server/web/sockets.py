@@ -12,13 +12,14 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from streamfe.audio.pcm import PcmDecoder
 from streamfe.protocol import ERRORS, ServiceError, decode_text, encode_text
 from streamfe_server import metrics
-from streamfe_server.access import SUBPROTOCOL, check_token
-from streamfe_server.hub import Publication, no_such_stream
+from streamfe_server.core.pacing import Pacer, RateWatch
+from streamfe_server.core.query import StreamQuery, SubscriptionQuery, is_stream_name
+from streamfe_server.core.service import SOCKET_CLOSED, Service, address, report
+from streamfe_server.core.session import Session
 from streamfe_server.logs import log
-from streamfe_server.pacing import Pacer, RateWatch
-from streamfe_server.query import StreamQuery, SubscriptionQuery, is_stream_name
-from streamfe_server.service import SOCKET_CLOSED, Service, address, report
-from streamfe_server.session import Batch, Session
+from streamfe_server.publishing.batch import Batch
+from streamfe_server.publishing.hub import Publication, no_such_stream
+from streamfe_server.web.access import SUBPROTOCOL, check_token
 
 _NORMAL_CLOSURE = 1000
 _SHORT_TEXT = 100  # any message but `restore`

@@ -14,8 +14,8 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from streamfe.protocol import ServiceError
-from streamfe_server.channel import Channel
-from streamfe_server.session import Batch
+from streamfe_server.publishing.batch import Batch
+from streamfe_server.publishing.channel import Channel
 
 LINGER_S = 15.0  # how long subscribers wait for a publisher that may come back
 MAX_LISTED = 1000

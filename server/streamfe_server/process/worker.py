@@ -12,12 +12,13 @@ from types import FrameType
 import uvicorn
 
 from streamfe.warmup import compile_all
-from streamfe_server.app import create_app
+from streamfe_server.core.service import Service
+from streamfe_server.ingest.microphone import Publisher
 from streamfe_server.logs import log
-from streamfe_server.service import Service
+from streamfe_server.process.transports import protocols
 from streamfe_server.settings import Settings
-from streamfe_server.source import Publisher, Source
-from streamfe_server.transports import protocols
+from streamfe_server.source import Source
+from streamfe_server.web.app import create_app
 
 _PING_S = 20.0
 _CLOSING_S = 2

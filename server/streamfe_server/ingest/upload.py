@@ -16,9 +16,9 @@ from streamfe.audio.files import AudioFile, open_audio
 from streamfe.errors import AudioError
 from streamfe.protocol import ServiceError, encode_rows
 from streamfe_server import metrics
-from streamfe_server.pacing import Pacer
-from streamfe_server.query import ExtractQuery
-from streamfe_server.service import Service
+from streamfe_server.core.pacing import Pacer
+from streamfe_server.core.query import ExtractQuery
+from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings
 
 _CHUNK_BYTES = 2**16

@@ -1,0 +1,1 @@
+"""A stream's whole life (limits, pacing, publishing, draining), with no sockets."""

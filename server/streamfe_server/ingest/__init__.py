@@ -1,0 +1,1 @@
+"""The ways that audio comes in: one small adapter for each carrier."""

@@ -1,0 +1,1 @@
+"""The running server: its listening socket, its workers, and their signals."""

@@ -1,0 +1,1 @@
+"""Named streams and their subscribers, in one process or through Redis."""
