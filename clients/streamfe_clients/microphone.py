@@ -10,14 +10,18 @@ import re
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamfe.errors import StreamfeError
+
+if TYPE_CHECKING:
+    from streamfe.frames import Frames
+    from streamfe.frontend import FrontEnd
 
 _log = logging.getLogger("streamfe.microphone")
 
@@ -65,6 +69,23 @@ class Block:
     message: str = ""  # either of those in plain words
 
 
+def frames_of(blocks: Iterable[Block], front_end: "FrontEnd") -> Iterator["Frames"]:
+    """Runs a front end over blocks: it marks each loss, pushes the samples and flushes at the end.
+
+    There is one `Frames` for each block, and one more from the flush. If the audio ends in an
+    error, the flush still comes before it, since what was said cannot be had again.
+    """
+    try:
+        for block in blocks:
+            if block.lost:
+                front_end.mark_gap()
+            yield front_end.push(block.samples)
+    except StreamfeError:
+        yield front_end.flush()
+        raise
+    yield front_end.flush()
+
+
 def input_devices() -> list[Device]:
     """The devices that can record."""
     portaudio = _portaudio()
@@ -89,10 +110,19 @@ class Microphone:
     `device` is an index or part of a name. A device that refuses `sample_rate` runs at its own:
     the attribute `sample_rate` has the rate in use. `losses` counts the losses of audio by cause:
     "overflow" (in the device), "overrun" (the reader fell behind) and "unplugged".
+    `channel` picks one of the device's channels, counting from 0, in place of their mean.
     """
 
-    def __init__(self, device: int | str | None = None, sample_rate: int = 16000) -> None:
+    def __init__(
+        self, device: int | str | None = None, sample_rate: int = 16000, channel: int | None = None
+    ) -> None:
         self._device = _choose(input_devices(), device)
+        if channel is not None and not 0 <= channel < self._device.channels:
+            raise MicrophoneError(
+                f"the microphone {self._device.name!r} has no channel {channel}: "
+                f"it has {self._device.channels}, counted from 0"
+            )
+        self._channel = channel
         self._stream: Any = None
         self._stopped = False
         self._advised: set[_Cause] = set()
@@ -120,7 +150,7 @@ class Microphone:
             cause = cause or loss
             if len(samples):
                 wanted -= len(samples)
-                yield self._block(samples, cause)
+                yield self._block(self._mono(samples), cause)
                 cause = None
                 self._silent_after = time.monotonic() + _WATCHDOG_S
                 if stopped:
@@ -150,8 +180,13 @@ class Microphone:
     def _open(self, device: Device, rates: list[int]) -> None:
         portaudio = _portaudio()
         usable_rates = [rate for rate in dict.fromkeys(rates) if _MIN_RATE <= rate <= _MAX_RATE]
+        # Asked for one channel, a sound server mixes them all, so a choice needs two at least.
+        fewest = 1 if self._channel is None else max(self._channel + 1, min(2, device.channels))
+        counts = sorted(
+            {fewest, max(fewest, min(2, device.channels)), max(fewest, device.channels)}
+        )
         for rate in usable_rates:
-            for channels in sorted({1, min(2, device.channels), device.channels}):
+            for channels in counts:
                 ring = _Ring(round(_RING_S * rate), channels)
                 form = {"device": device.index, "samplerate": rate, "channels": channels}
                 try:
@@ -209,6 +244,12 @@ class Microphone:
                 time.sleep(_POLL_S)
         return False
 
+    def _mono(self, samples: NDArray[np.float32]) -> NDArray[np.float32]:
+        if self._channel is not None:
+            return np.ascontiguousarray(samples[:, self._channel])
+        mono: NDArray[np.float32] = samples.mean(axis=1, dtype=np.float32)
+        return mono
+
     def _gone(self) -> Block:
         self.losses["unplugged"] += 1
         message = f"The microphone {self.name!r} has stopped. Plug it in again to carry on."
@@ -255,17 +296,16 @@ class _Ring:
         self._written += count
 
     def read(self, most: float) -> tuple[NDArray[np.float32], _Cause | None]:
-        """The next unbroken run as mono, and the cause of any loss just before it."""
+        """The next unbroken run of samples, and the cause of any loss just before it."""
         end, cause = self._written, None
         while self._breaks and self._breaks[0][0] == self._read:
             cause = self._breaks.popleft()[1]
         if self._breaks:
             end = min(end, self._breaks[0][0])
         start = self._read % len(self._samples)
-        run = self._samples[start : start + int(min(end - self._read, most))]
-        mono: NDArray[np.float32] = run.mean(axis=1, dtype=np.float32)
-        self._read += len(mono)
-        return mono, cause
+        run = self._samples[start : start + int(min(end - self._read, most))].copy()
+        self._read += len(run)
+        return run, cause
 
 
 def _portaudio() -> Any:

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import IO, Any
@@ -64,6 +64,7 @@ class AudioFile:
     length: int | None
     _read: Callable[[int], Iterator[Block]]
     _channel: int | None = None
+    notices: list[str] = field(default_factory=list)
 
     def blocks(self, size: int = BLOCK_SIZE) -> Iterator[Block]:
         """Arrays for `FrontEnd.push`, of at most `size` samples. A pipe's come as they arrive."""
@@ -82,7 +83,7 @@ class AudioFile:
 
 @contextmanager
 def open_audio(
-    source: Source, channel: int | None = None, *, raw: PcmLayout | None = None
+    source: Source, channel: int | None = None, *, raw: PcmLayout | None = None, log: bool = True
 ) -> Iterator[AudioFile]:
     """Open a path, or a binary file or pipe, in any format that soundfile reads.
 
@@ -117,10 +118,10 @@ def naming(audio: AudioFile) -> Iterator[None]:
         raise AudioError(f"{audio.name}: {error}") from None
 
 
-def read_audio(source: Source) -> tuple[NDArray[np.float32], int]:
+def read_audio(source: Source, channel: int | None = None) -> tuple[NDArray[np.float32], int]:
     """A whole file as float32 mono in [-1, 1], and its sample rate."""
     parts = []
-    with open_audio(source) as audio:
+    with open_audio(source, channel) as audio:
         for block in audio.blocks():
             scaled = block / np.float32(32768) if block.dtype == np.int16 else block
             parts.append(scaled if scaled.ndim == 1 else scaled.mean(axis=1))

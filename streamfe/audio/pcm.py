@@ -7,22 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.audio import mpeg
+from streamfe.audio.channels import CHANNELS_CANCEL, CancellationWatch
 from streamfe.errors import AudioError, OptionError
 
 MAX_CHANNELS = 64
 SAMPLE_BYTES = {"s16le": 2, "s24le": 3, "s32le": 4, "f32le": 4, "mulaw": 1, "alaw": 1}
 
-_HEADER_BYTES = 12
-_HEADERS = {
-    "WAV": rb"(RIFF|RIFX|RF64)....WAVE",
-    "Ogg": rb"OggS\0",
-    "WebM": rb"\x1a\x45\xdf\xa3",
-    "FLAC": rb"fLaC",
-    "MP3": rb"ID3[\2-\4]\0",
-    "MP4": rb"\0\0..ftyp",
-    "AIFF": rb"FORM....AIF[FC]",
-    "SPHERE": rb"NIST_1A\n",
-}
+_FILE_HEADER = re.compile(
+    rb"(?P<WAV>(?:RIFF|RIFX|RF64)....WAVE)"
+    rb"|(?P<Ogg>OggS\0)"
+    rb"|(?P<WebM>\x1a\x45\xdf\xa3)"
+    rb"|(?P<FLAC>fLaC)"
+    rb"|(?P<MP3>ID3[\2-\4]\0)"
+    rb"|(?P<MP4>\0\0..ftyp)"
+    rb"|(?P<AIFF>FORM....AIF[FC])"
+    rb"|(?P<SPHERE>NIST_1A\n)",
+    re.DOTALL,
+)
+_JUDGED_FLOATS = 1024
 
 
 def _mulaw_table() -> NDArray[np.int16]:
@@ -52,7 +55,7 @@ def _from_s24(data: bytes) -> NDArray[np.float32]:
 
 
 _S16, _F32, _MULAW, _ALAW = np.dtype("<i2"), np.dtype("<f4"), _mulaw_table(), _alaw_table()
-_CONVERTERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
+CONVERTERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
     "s16le": lambda data: np.frombuffer(data, _S16),
     "s24le": _from_s24,
     "s32le": _from_s32,
@@ -63,16 +66,31 @@ _CONVERTERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
 
 
 class PcmDecoder:
-    """Decodes one stream of interleaved PCM. `stride` is the bytes of a sample of all channels."""
+    """Decodes one stream of interleaved PCM. `stride` is the bytes of a sample of all channels.
 
-    def __init__(self, encoding: str = "s16le", channels: int = 1) -> None:
+    `channel` picks one channel, counting from 0. `take_warnings` tells of audio that decodes, but
+    is probably not what its sender meant.
+    """
+
+    def __init__(
+        self, encoding: str = "s16le", channels: int = 1, channel: int | None = None
+    ) -> None:
         if encoding not in SAMPLE_BYTES:
             raise OptionError(f"unknown encoding {encoding!r}: use {', '.join(SAMPLE_BYTES)}")
         if not 1 <= channels <= MAX_CHANNELS:
             raise OptionError(f"channels must be from 1 to {MAX_CHANNELS}, not {channels}")
+        if channel is not None and not 0 <= channel < channels:
+            raise OptionError(f"no channel {channel}: the audio has {channels}, counted from 0")
         self.stride = SAMPLE_BYTES[encoding] * channels
-        self._convert = _CONVERTERS[encoding]
-        self._channels = channels
+        self._convert = CONVERTERS[encoding]
+        self._channels, self._channel = channels, channel
+        self._warnings: list[str] = []
+        self._cancellation = CancellationWatch()
+        self._may_be_floats = encoding in ("s16le", "s32le")
+        self._float_warning = (
+            f"the audio was declared as {encoding}, but its bytes look like 32-bit floats, which "
+            "gives features of noise: set the encoding to f32le"
+        )
         self.reset()
 
     @property
@@ -83,23 +101,61 @@ class PcmDecoder:
     def reset(self) -> None:
         self._opening = b""
         self._partial = b""
+        self._unjudged = b""
+
+    def take_warnings(self) -> list[str]:
+        """The warnings that arose since the last call. Each arises at most once a stream."""
+        warnings, self._warnings = self._warnings, []
+        return warnings
 
     def decode(self, data: bytes) -> NDArray[Any]:
         """The samples that `data` completes, int16 or float32, as `FrontEnd.push` takes them."""
-        if len(self._opening) < _HEADER_BYTES:
+        if len(self._opening) < mpeg.SEARCH_BYTES:
             self._refuse_a_file(data)
+        if self._may_be_floats:
+            self._look_for_floats(data)
         if self._partial or len(data) % self.stride:
             data = self._partial + data
             whole = len(data) - len(data) % self.stride
             data, self._partial = data[:whole], data[whole:]
         samples = self._convert(data)
-        return samples if self._channels == 1 else samples.reshape(-1, self._channels)
+        if self._channels == 1:
+            return samples
+        samples = samples.reshape(-1, self._channels)
+        if self._channel is not None:
+            return np.ascontiguousarray(samples[:, self._channel])
+        if self._cancellation.finds_it_in(samples):
+            self._warnings.append(CHANNELS_CANCEL)
+        return samples
 
     def _refuse_a_file(self, data: bytes) -> None:
-        self._opening += data[: _HEADER_BYTES - len(self._opening)]
-        for kind, header in _HEADERS.items():
-            if re.match(header, self._opening, re.DOTALL):
-                raise AudioError(
-                    f"the audio starts with the header of a file ({kind}), but raw PCM is expected "
-                    "here: decode it first, for example with `ffmpeg -i FILE -f s16le -`"
-                )
+        self._opening += data[: mpeg.SEARCH_BYTES - len(self._opening)]
+        if header := _FILE_HEADER.match(self._opening):
+            kind = header.lastgroup
+        elif frames := mpeg.find_frames(self._opening):
+            kind = frames[0]
+        else:
+            return
+        raise AudioError(
+            f"the audio starts with the header of a file ({kind}), but raw PCM is expected "
+            "here: decode it first, for example with `ffmpeg -i FILE -f s16le -`"
+        )
+
+    def _look_for_floats(self, data: bytes) -> None:
+        """Judges the first stretch that is not digital silence, and then looks no more.
+
+        Read as floats, integer samples are spread over every exponent, and few are near [-1, 1].
+        """
+        self._unjudged += data
+        if len(self._unjudged) < 4 * _JUDGED_FLOATS:
+            return
+        words = np.frombuffer(self._unjudged, "<u4", len(self._unjudged) // 4)
+        sounding = words[words << 1 != 0]
+        if len(sounding) < _JUDGED_FLOATS:
+            self._unjudged = sounding.tobytes() + self._unjudged[words.nbytes :]
+            return
+        self._may_be_floats, self._unjudged = False, b""
+        exponents = (sounding >> 23 & 0xFF).astype(int) - 127
+        both_signs = 0 < np.count_nonzero(sounding >> 31) < len(sounding)
+        if both_signs and np.mean((exponents > -32) & (exponents < 4)) > 0.98:
+            self._warnings.append(self._float_warning)

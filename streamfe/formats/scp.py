@@ -1,17 +1,14 @@
 """Kaldi's wav.scp: on each line a key, white space, and where the audio is."""
 
-import codecs
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from streamfe.errors import AudioError
+from streamfe.formats.text import decode_text
 
 MAX_BYTES = 1 << 30
-_MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 
 
 def read_scp(path: Path) -> list[tuple[str, str]]:
@@ -54,9 +51,9 @@ def locate(location: str, scp: Path) -> Path:
 
 
 def _decode(data: bytes, path: Path) -> str:
-    if encoding := next((name for marks, name in _MARKS if data.startswith(marks)), None):
-        data = data.decode(encoding, "replace").encode()
+    # A file's name may be any bytes, so the list's own bytes must reach the file system.
+    with suppress(UnicodeError):
+        data = decode_text(data, errors="surrogateescape").encode(errors="surrogateescape")
     if b"\0" in data:
         raise AudioError(f"{path} is not plain text: save it as UTF-8")
-    # Lists that were joined with cat have marks in the middle. The rest are file names' own bytes.
-    return data.replace(codecs.BOM_UTF8, b"").decode(sys.getfilesystemencoding(), "surrogateescape")
+    return data.decode(sys.getfilesystemencoding(), "surrogateescape")

@@ -12,6 +12,7 @@ import typer
 from streamfe.errors import OptionError, StreamfeError
 from streamfe_clients.cli.console import complain, progress, say
 from streamfe_clients.cli.options import (
+    Channel,
     Device,
     Duration,
     Mic,
@@ -51,9 +52,7 @@ def extract(
     format: Annotated[
         str | None, typer.Option(help="The format in a folder (npy) or on stdout (csv).")
     ] = None,
-    channel: Annotated[
-        int | None, typer.Option(min=0, help="Take this channel, counted from 0, not their mean.")
-    ] = None,
+    channel: Channel = None,
     trim_silence: Annotated[
         bool, typer.Option("--trim-silence", help="Keep only speech and 20 frames around it.")
     ] = False,
@@ -76,8 +75,6 @@ def extract(
     if mic == bool(inputs):
         raise OptionError("give either some input (files, folders, a wav.scp or -) or --mic")
     check_microphone_flags(mic, device, duration)
-    if mic and channel is not None:
-        raise OptionError("--channel does not go with --mic, which is mono")
 
     with _loading():
         from streamfe.presets import resolve
@@ -162,7 +159,7 @@ def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:
 
 def _record(extraction: "Extraction", device: str | None, duration: float | None) -> None:
     from streamfe.frontend import FrontEnd
-    from streamfe_clients.microphone import Microphone
+    from streamfe_clients.microphone import Microphone, frames_of
 
     failure: StreamfeError | None = None
 
@@ -170,15 +167,11 @@ def _record(extraction: "Extraction", device: str | None, duration: float | None
         nonlocal failure
         say(f"listening to {microphone.name}; Ctrl-C stops and saves")
         try:
-            for block in microphone.blocks(duration):
-                if block.lost:
-                    front_end.mark_gap()
-                yield front_end.push(block.samples)
+            yield from frames_of(microphone.blocks(duration), front_end)
         except StreamfeError as error:
             failure = error  # what was said cannot be had again, so it is saved first
-        yield front_end.flush()
 
-    with Microphone(device) as microphone:
+    with Microphone(device, channel=extraction.channel) as microphone:
         front_end = FrontEnd(extraction.config, microphone.sample_rate)
         with stop_on_signal(microphone.stop), extraction.output.opened():
             matrix = extraction.write("mic", front_end.dim, listen())

@@ -19,6 +19,9 @@ Device = Annotated[
 Duration = Annotated[
     float | None, typer.Option(min=0, metavar="SECONDS", help="Stop the microphone after this.")
 ]
+Channel = Annotated[
+    int | None, typer.Option(min=0, help="Take this channel, counted from 0, not their mean.")
+]
 LanguageModel = Annotated[
     Path | None, typer.Option("--lm", help="PocketSphinx's language model; else general English.")
 ]
