@@ -18,6 +18,7 @@ from streamfe.frames import (
     LEVEL_DB,
     LOST,
     MARKS,
+    MUTED,
     SNR_DB,
     SPEECH,
     Frames,
@@ -25,10 +26,14 @@ from streamfe.frames import (
 
 VERSION = 1
 DTYPES = ("float32", "float16")  # a frames message names one by its index
+SUBPROTOCOL = "streamfe"
+FULL_FLAGS = "streamfe.full-flags"  # the subprotocol that asks for all eight bits of a row's flags
 
 _HEADER = struct.Struct("<BBHIQ")  # version, dtype, dim, rows, index of the first row
 _ROW_MARKS = struct.Struct("<BBbb")  # flags, environment, SNR, level
-_WIRE_FLAGS = SPEECH | CLIPPED | LOST
+_WIRE_FLAGS = SPEECH | CLIPPED | LOST | MUTED
+_TO_BASIC_FLAGS = bytes(flags & (SPEECH | CLIPPED | LOST) for flags in range(256))
+_PROBABILITY_SHIFT, _PROBABILITY_STEPS = 4, 15  # it takes the upper half of the flags
 _WIRE_DTYPES = (np.dtype("<f4"), np.dtype("<f2"))
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
 
@@ -101,39 +106,55 @@ def encode_rows(features: NDArray[np.float32], dtype: str) -> bytes:
 
 
 def encode_frames(frames: Frames, dtype: str = "float32") -> bytes:
+    """A frames message with full flags."""
     rows, dim = frames.features.shape
     parts = [
         _HEADER.pack(VERSION, DTYPES.index(dtype), dim, rows, frames.start),
         encode_rows(frames.features, dtype),
     ]
     # A live message has a row or two, for which a loop is several times quicker than NumPy.
-    for row in frames.marks[:, :MARKS].tolist():
+    probabilities = frames.speech_probability.tolist()
+    for i, row in enumerate(frames.marks[:, :MARKS].tolist()):
         snr, level = round(row[SNR_DB]), round(row[LEVEL_DB])
         if not (-128 <= snr <= 127 and -128 <= level <= 127):
             snr, level = max(-128, min(snr, 127)), max(-128, min(level, 127))
-        flags = int(row[FLAGS]) & _WIRE_FLAGS
+        steps = round(_PROBABILITY_STEPS * probabilities[i])
+        flags = int(row[FLAGS]) & _WIRE_FLAGS | steps << _PROBABILITY_SHIFT
         parts.append(_ROW_MARKS.pack(flags, int(row[ENVIRONMENT]), snr, level))
     return b"".join(parts)
 
 
-def decode_frames(message: bytes) -> Frames:
-    """The frames of a binary message. Events travel as text, so these frames have none."""
+def decode_frames(message: bytes, with_probability: bool = False) -> Frames:
+    """The frames of a binary message. Events travel as text, so these frames have none.
+
+    `with_probability` is what `ready` gave as `speech_probability`.
+    """
     index, dim, rows, start = _read_header(message)
     features = np.frombuffer(message, _WIRE_DTYPES[index], rows * dim, _HEADER.size)
     tail = np.frombuffer(message, np.uint8, offset=_HEADER.size + features.nbytes).reshape(rows, 4)
-    marks = np.empty((rows, MARKS), np.float32)
+    marks = np.empty((rows, MARKS + with_probability), np.float32)
     marks[:, FLAGS] = tail[:, 0] & _WIRE_FLAGS
     marks[:, ENVIRONMENT] = tail[:, 1]
     marks[:, SNR_DB : LEVEL_DB + 1] = tail[:, 2:].view(np.int8)
     marks[:, LEVEL_DB + 1 :] = np.nan  # the noise floor does not travel
-    return Frames(features.reshape(rows, dim).astype(np.float32), start, marks)
+    if with_probability:
+        marks[:, -1] = (tail[:, 0] >> _PROBABILITY_SHIFT) / _PROBABILITY_STEPS
+    features = features.reshape(rows, dim).astype(np.float32)
+    return Frames(features, start, marks, with_probability=with_probability)
 
 
 def drop_rows(message: bytes, count: int) -> bytes:
     """A frames message without its first `count` rows."""
-    frames = decode_frames(message)
-    rest = Frames(frames.features[count:], frames.start + count, frames.marks[count:])
+    rest = decode_frames(message, with_probability=True)[count:]
     return encode_frames(rest, DTYPES[_read_header(message)[0]])
+
+
+def with_basic_flags(message: bytes) -> bytes:
+    """A frames message for a client that has not asked for full flags."""
+    first = len(message) - _ROW_MARKS.size * _HEADER.unpack_from(message)[3]
+    basic = bytearray(message)
+    basic[first::4] = message[first::4].translate(_TO_BASIC_FLAGS)
+    return bytes(basic)
 
 
 def _read_header(message: bytes) -> tuple[int, int, int, int]:

@@ -10,7 +10,7 @@ import pytest
 
 from streamfe import Event, FrontEnd, extract
 from streamfe.errors import AudioError, OptionError
-from streamfe.frames import Frames
+from streamfe.frames import Frames, joined
 from streamfe.protocol import ServiceError
 from streamfe_clients.client import (
     BlockingStream,
@@ -52,6 +52,23 @@ def test_async_stream_and_subscription(server, speech):
     for items in asyncio.run(scenario()):
         np.testing.assert_array_equal(features_of(items), features_of(expected))
         assert [i for i in items if isinstance(i, Event)] == expected[0].events + expected[1].events
+
+
+def test_muted_and_the_probability_reach_a_stream_and_its_subscribers(server, speech):
+    audio = np.concatenate([speech[:32000], np.zeros(8000, np.int16), speech[32000:48000]])
+    front_end = FrontEnd()
+    expected = joined([front_end.push(audio), front_end.flush()])
+    with (
+        BlockingStream(server.ws_url, 16000, name="flags") as stream,
+        BlockingSubscription(server.ws_url, "flags") as subscription,
+    ):
+        for items in (list(stream.process([audio])), list(subscription)):
+            frames = joined([item for item in items if isinstance(item, Frames)])
+            assert frames.muted.any()
+            np.testing.assert_array_equal(frames.muted, expected.muted)
+            np.testing.assert_allclose(
+                frames.speech_probability, expected.speech_probability, atol=1 / 30 + 1e-6
+            )
 
 
 def test_a_long_file_at_full_speed_even_if_all_is_sent_before_any_is_read(server, speech):

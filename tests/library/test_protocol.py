@@ -2,19 +2,42 @@ import numpy as np
 import pytest
 
 from streamfe.frames import CLIPPED, MUTED, SPEECH, Frames
-from streamfe.protocol import ServiceError, decode_frames, encode_frames
+from streamfe.protocol import (
+    ServiceError,
+    decode_frames,
+    drop_rows,
+    encode_frames,
+    with_basic_flags,
+)
 
 FRAMES = Frames(
     np.array([[1.0], [-1e6]], np.float32),
     2**32 + 5,
-    np.array([[SPEECH | MUTED, 3, 12.6, -20.2, -60], [CLIPPED, 255, 300, -200, -60]], np.float32),
+    np.float32([[SPEECH | MUTED, 3, 12.6, -20.2, -60, 0.98], [CLIPPED, 255, 300, -200, -60, 0.25]]),
+    with_probability=True,
 )
-MARKS = "01030dec" + "02ff7f80"
+MARKS = "f9030dec" + "42ff7f80"
 
 
 def test_frames_have_the_documented_bytes():
     header = "01 00 0100 02000000 0500000001000000"
     assert encode_frames(FRAMES) == bytes.fromhex(header + "0000803f 002474c9" + MARKS)
+
+
+def test_basic_flags_have_only_their_three_bits():
+    message = encode_frames(FRAMES)
+    assert with_basic_flags(message) == message[:-8] + bytes.fromhex("01030dec" + "02ff7f80")
+
+
+def test_muted_and_the_probability_survive_decoding_and_dropping_rows():
+    frames = decode_frames(encode_frames(FRAMES), with_probability=True)
+    assert frames.muted.tolist() == [True, False]
+    assert frames.speech_probability.tolist() == pytest.approx([1, 4 / 15])
+    assert drop_rows(encode_frames(FRAMES), 1) == encode_frames(FRAMES[1:])
+
+
+def test_without_a_probability_the_speech_flag_stands_in():
+    assert decode_frames(encode_frames(FRAMES)).speech_probability.tolist() == [1, 0]
 
 
 def test_float16_saturates_instead_of_becoming_infinite():

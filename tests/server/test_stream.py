@@ -40,7 +40,7 @@ def test_frames_equal_the_librarys_with_messages_cut_inside_samples(server, spee
 
     assert heard.features.tobytes() == joined("features").tobytes()
     assert heard.indices == list(range(heard.last["frames"]))
-    np.testing.assert_array_equal(heard.marks["flags"] & 1, joined("speech"))
+    np.testing.assert_array_equal(heard.marks["flags"], joined("speech") + 2 * joined("clipped"))
     np.testing.assert_array_equal(heard.marks["environment"], joined("environment"))
     np.testing.assert_array_equal(heard.marks["snr"], np.rint(joined("snr_db")).clip(-128, 127))
     np.testing.assert_array_equal(heard.marks["level"], np.rint(joined("level_db")).clip(-128, 127))

@@ -96,7 +96,7 @@ class Journal:
             if old >= len(item):
                 return None
             delivered.rows = seen.rows
-            return Frames(item.features[old:], item.start + old, item.marks[old:]) if old else item
+            return item[old:] if old else item
         if isinstance(item, Event) or item.type in _REPEATABLE:
             seen.others += 1
             if seen.others <= delivered.others:

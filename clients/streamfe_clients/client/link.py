@@ -13,10 +13,18 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.http11 import Response
+from websockets.typing import Subprotocol
 
 from streamfe.errors import OptionError
 from streamfe.frames import Event, Frames
-from streamfe.protocol import ERRORS, TRY_AGAIN_LATER, ServiceError, decode_frames, decode_text
+from streamfe.protocol import (
+    ERRORS,
+    FULL_FLAGS,
+    TRY_AGAIN_LATER,
+    ServiceError,
+    decode_frames,
+    decode_text,
+)
 
 _EVENTS = ("utterance_start", "utterance_end", "environment")
 _SCHEMES = {"ws": "ws", "wss": "wss", "http": "ws", "https": "wss"}
@@ -44,7 +52,7 @@ class Link:
     opened: float = field(default_factory=time.monotonic)
 
     async def receive(self) -> Item:
-        return await _receive(self.socket)
+        return parse(await _receive(self.socket), bool(self.ready.get("speech_probability")))
 
     async def close(self) -> None:
         await self.socket.close()
@@ -82,6 +90,7 @@ class Endpoint:
         try:
             socket = await connect(
                 url,
+                subprotocols=[Subprotocol(FULL_FLAGS)],
                 compression=None,
                 max_size=_MAX_MESSAGE_BYTES,
                 ping_interval=5,
@@ -97,7 +106,7 @@ class Endpoint:
         except (OSError, WebSocketException) as error:
             raise self._unreachable(error) from None
         try:
-            ready = await asyncio.wait_for(_receive(socket), _READY_S)
+            ready = parse(await asyncio.wait_for(_receive(socket), _READY_S))
             if not (isinstance(ready, Notice) and ready.type == "ready"):
                 raise ServiceError("not_streamfe", f"{self.label} is not a streamfe server")
         except BaseException as error:
@@ -165,21 +174,20 @@ class Outage:
         raise why
 
 
-async def _receive(socket: ClientConnection) -> Item:
+async def _receive(socket: ClientConnection) -> bytes | str:
     try:
-        message = await socket.recv()
+        return await socket.recv()
     except ConnectionClosed as closed:
         if closed.rcvd and closed.rcvd.code == ERRORS["too_large"].close_code:
             raise ServiceError("too_large", closed.rcvd.reason) from None
         restarting = closed.rcvd and closed.rcvd.code == 1012
         why = "the server shut down" if restarting else "the connection was lost"
         raise ServiceError("disconnected", why) from None
-    return parse(message)
 
 
-def parse(message: bytes | str) -> Item:
+def parse(message: bytes | str, with_probability: bool = False) -> Item:
     if isinstance(message, bytes):
-        return decode_frames(message)
+        return decode_frames(message, with_probability)
     fields = decode_text(message)
     kind = fields.pop("type")
     if kind == "error":

@@ -14,6 +14,7 @@ from streamfe.protocol import ServiceError
 from streamfe_server.settings import Settings
 
 NAME_RULE = "a stream's name is 1 to 128 printable characters, and not . or .."
+_FILE_OPTIONS = {"model", "detector_model"}  # in the library a path, and here only ever a name
 
 
 class Query(BaseModel):
@@ -57,6 +58,7 @@ class StreamQuery(FrontEndQuery):
     sample_rate: int
     encoding: str = "s16le"
     channels: int = 1
+    channel: int | None = None
     name: str | None = None
     key: str | None = Field(None, min_length=16, max_length=128)
     trace: bool = False
@@ -91,10 +93,10 @@ class Catalogue:
     def build(self, query: FrontEndQuery, sample_rate: int, *, trace: bool = False) -> FrontEnd:
         """May read a model or compile, so it belongs on a thread."""
         options: dict[str, Any] = dict(query.model_extra or {})
-        if "model" in options:
-            if options["model"] not in self.models:
-                raise ModelError(f"this server's models are: {', '.join(self.models)}")
-            options["model"] = self.models[options["model"]]
+        for option in options.keys() & _FILE_OPTIONS:
+            if options[option] not in self.models:
+                raise ModelError(f"{option}: this server's models are {', '.join(self.models)}")
+            options[option] = self.models[options[option]]
         config = resolve(query.preset, options)
         holds = config.cmn == "utterance" or config.compensation == "mfcdcn"
         if holds and config.max_held_frames > self._max_held_frames:
@@ -115,9 +117,11 @@ class Catalogue:
         return front_end
 
     def public_config(self, front_end: FrontEnd) -> dict[str, Any]:
-        """The configuration with its model under the name that clients know."""
+        """The configuration with its models under the names that clients know."""
         config = front_end.config.model_dump(mode="json")
-        return {**config, "model": self._names.get(config["model"], config["model"])}
+        for option in config.keys() & _FILE_OPTIONS:
+            config[option] = self._names.get(config[option], config[option])
+        return config
 
     def _without_paths(self, message: str) -> str:
         for path, name in self._names.items():

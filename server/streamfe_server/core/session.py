@@ -52,6 +52,7 @@ class Session:
             "fingerprint": front_end.fingerprint,
             "config": config,
             "environments": list(front_end.environments),
+            "speech_probability": True,
         }
 
     def audio(self, data: bytes) -> list[Batch]:
@@ -77,12 +78,7 @@ class Session:
         if 0 < count <= step:
             batches = [self._batch(frames)]
         else:
-            batches = [
-                self._batch(
-                    Frames(frames.features[i : i + step], frames.start + i, frames.marks[i:])
-                )
-                for i in range(0, count, step)
-            ]
+            batches = [self._batch(frames[i : i + step]) for i in range(0, count, step)]
         if events := frames.events:
             batches = batches or [Batch(frames.start, frames.start, [])]
             batches[-1].messages += map(_announce, events)

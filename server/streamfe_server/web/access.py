@@ -14,8 +14,6 @@ from starlette.requests import HTTPConnection
 from streamfe.protocol import ServiceError
 from streamfe_server.settings import Settings, is_loopback
 
-SUBPROTOCOL = "streamfe"
-
 
 def check_site(connection: HTTPConnection, settings: Settings) -> None:
     host = connection.headers.get("host", "").lower()
@@ -43,7 +41,8 @@ def check_token(connection: HTTPConnection, settings: Settings) -> None:
         encoded = b"bearer." + base64.urlsafe_b64encode(secret).rstrip(b"=")
         if _among(secret, offers) or _among(encoded, subprotocols):
             return
-    problem = "the token is wrong" if offers or subprotocols[1:] else "this server needs a token"
+    offered = offers or any(name.startswith("bearer.") for name in subprotocols)
+    problem = "the token is wrong" if offered else "this server needs a token"
     raise ServiceError("unauthorized", f"{problem}: send `Authorization: Bearer TOKEN`")
 
 

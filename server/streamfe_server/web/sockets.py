@@ -10,7 +10,15 @@ from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from streamfe.audio.pcm import PcmDecoder
-from streamfe.protocol import ERRORS, ServiceError, decode_text, encode_text
+from streamfe.protocol import (
+    ERRORS,
+    FULL_FLAGS,
+    SUBPROTOCOL,
+    ServiceError,
+    decode_text,
+    encode_text,
+    with_basic_flags,
+)
 from streamfe_server import metrics
 from streamfe_server.core.pacing import Pacer, RateWatch
 from streamfe_server.core.query import StreamQuery, SubscriptionQuery, is_stream_name
@@ -19,7 +27,7 @@ from streamfe_server.core.session import Session
 from streamfe_server.logs import log
 from streamfe_server.publishing.batch import Batch
 from streamfe_server.publishing.hub import Publication, no_such_stream
-from streamfe_server.web.access import SUBPROTOCOL, check_token
+from streamfe_server.web.access import check_token
 
 _NORMAL_CLOSURE = 1000
 _SHORT_TEXT = 100  # any message but `restore`
@@ -33,10 +41,17 @@ class Socket(WebSocket):
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         super().__init__(scope, receive, send)
         self.read, self._write = receive, send
+        self.full_flags = FULL_FLAGS in scope["subprotocols"]
+
+    async def write_ready(self, **fields: Any) -> None:
+        fields["speech_probability"] = self.full_flags and "speech_probability" in fields
+        await self.write(encode_text("ready", **fields))
 
     async def write(self, message: bytes | str) -> None:
         """Waits while the client is not reading, which is what slows such a client down."""
         kind = "bytes" if isinstance(message, bytes) else "text"
+        if isinstance(message, bytes) and not self.full_flags:
+            message = with_basic_flags(message)
         try:
             await self._write({"type": "websocket.send", kind: message})
         except (OSError, RuntimeError):
@@ -56,8 +71,8 @@ async def converse(websocket: Socket, service: Service, handler: _Handler) -> No
     """Run a handler. However it ends, the client hears why."""
     with suppress(*SOCKET_CLOSED):
         # A browser cannot read why a handshake failed, so errors come after it.
-        offered = SUBPROTOCOL in websocket.scope["subprotocols"]
-        await websocket.accept(SUBPROTOCOL if offered else None)
+        offered = websocket.scope["subprotocols"]
+        await websocket.accept(next((s for s in (FULL_FLAGS, SUBPROTOCOL) if s in offered), None))
         try:
             check_token(websocket, service.settings)
             await handler(websocket, service)
@@ -74,7 +89,7 @@ async def converse(websocket: Socket, service: Service, handler: _Handler) -> No
 async def _stream(websocket: Socket, service: Service) -> None:
     with service.streams.take():
         query = StreamQuery.parse(websocket.query_params.multi_items())
-        decoder = PcmDecoder(query.encoding, query.channels)
+        decoder = PcmDecoder(query.encoding, query.channels, query.channel)
         front_end = await service.build(query, query.sample_rate, query.trace or bool(query.name))
         await _Stream(websocket, service, query, Session(front_end, decoder, query.dtype)).run()
 
@@ -90,7 +105,7 @@ async def _subscription(websocket: Socket, service: Service) -> None:
             start = query.start if same else None
             messages = channel.follow(start, query.trace)
             frames = channel.next_frame if start is None else start
-            await websocket.write(encode_text("ready", **channel.ready, frames=frames))
+            await websocket.write_ready(**channel.ready, frames=frames)
             with service.told_of_draining(websocket):
                 await _first_of(_forward(messages, websocket), _listen(websocket))
 
@@ -122,7 +137,8 @@ class _Stream:
         self._log("stream opened", preset=query.preset, sample_rate=query.sample_rate)
         may_return = False
         try:
-            await self._websocket.write(self._ready_message(ready))
+            limits = service.settings.model_dump(include={"idle_seconds", "max_message_bytes"})
+            await self._websocket.write_ready(**ready, **limits)
             with service.told_of_draining(self._websocket):
                 await self._until_end_or_idle()
         except WebSocketDisconnect as closed:
@@ -137,11 +153,6 @@ class _Stream:
 
     def _log(self, event: str, **fields: Any) -> None:
         log(event, client=address(self._websocket), name=self._query.name, **fields)
-
-    def _ready_message(self, ready: dict[str, object]) -> str:
-        settings = self._service.settings
-        limits = settings.model_dump(include={"idle_seconds", "max_message_bytes"})
-        return encode_text("ready", **ready, **limits)
 
     async def _until_end_or_idle(self) -> None:
         try:
