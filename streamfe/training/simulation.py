@@ -17,6 +17,7 @@ from streamfe.engine.lanes import Floats
 
 # Synthetic noises, by the fall of their spectra in dB per octave.
 COLOURS = {"blue": -3.0, "white": 0.0, "pink": 3.0, "brown": 6.0}
+_PAUSE_S = (2, 4)
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,58 @@ class Simulation:
                 audio = telephone(audio, rate)
             heard.append(np.clip(with_rms(audio, rms(clean) / 2), -1, 1))
         return heard
+
+    def hear_continuously(
+        self, utterances: Sequence[Floats], rate: int, random: np.random.Generator
+    ) -> tuple[Floats, list[slice]]:
+        """The utterances as one recording, 2 to 4 s apart, and the samples that each takes up.
+
+        The noises follow one another without a break, and each is at the SNR below the speech.
+        """
+        parts, spans, length = [], [], 0
+        for samples in (*utterances, None):
+            nearest = utterances[-1] if samples is None else samples
+            parts.append(room_tone(nearest, int(random.uniform(*_PAUSE_S) * rate), rate, random))
+            length += len(parts[-1])
+            if samples is not None:
+                parts.append(samples)
+                spans.append(slice(length, length := length + len(samples)))
+        audio = clean = np.concatenate(parts)
+
+        def speech_rms(samples: Floats) -> float:
+            return rms(np.concatenate([samples[span] for span in spans]))
+
+        if not (self.responses or self.noises or self.telephone):
+            return clean, spans
+        if self.responses:
+            audio = reverberate(clean, self.responses[random.integers(len(self.responses))])
+        if self.noises:
+            level = speech_rms(audio) * 10 ** (-random.uniform(*self.snr_db) / 20)
+            audio = audio + np.float32(level) * self._unbroken_noise(length, rate, random)
+        if self.telephone:
+            audio = telephone(audio, rate)
+        gain = speech_rms(clean) / 2 / max(speech_rms(audio), 1e-12)
+        return np.clip(audio * np.float32(gain), -1, 1), spans
+
+    def _unbroken_noise(self, length: int, rate: int, random: np.random.Generator) -> Floats:
+        parts, missing = [], length
+        while missing > 0:
+            noise = self.noises[random.integers(len(self.noises))]
+            parts.append(with_rms(_filter(excerpt(noise, len(noise), random), rate, 100), 1))
+            missing -= len(noise)
+        return np.concatenate(parts)[:length]
+
+
+def room_tone(samples: Floats, length: int, rate: int, random: np.random.Generator) -> Floats:
+    """`length` samples of noise like the recording's quietest tenth of a second."""
+    if not length:
+        return samples[:0]
+    size = min(rate // 10, len(samples))
+    pieces = samples[: len(samples) // size * size].reshape(-1, size)
+    quiet = pieces[np.argmin(pieces.std(axis=1))]
+    noise = random.standard_normal(length + size - 1)
+    tone = signal.fftconvolve(noise, quiet * np.hanning(size), "valid").astype(np.float32)
+    return with_rms(tone, float(quiet.std()))
 
 
 def rms(samples: Floats) -> float:

@@ -15,10 +15,10 @@ from streamfe.features.banks import lifter_weights
 from streamfe.presets import PRESETS
 from streamfe.training.clusters import Table, fit_codebook, fit_mixture
 from streamfe.training.features import Example, example, is_counted, joined, static_features
+from streamfe.training.pairs import RandomPairs
 from streamfe.training.recordings import Pair, Report, Speech, Stream, silently
 from streamfe.training.simulation import Simulation
 from streamfe.training.tables import SNR_BINS, fit_cues, fit_environment
-from streamfe.training.variety import Variety
 
 LEAST_SPEECH_FRAMES = 500
 _STREAMS_EACH = 64  # of one simulated environment: some 40 minutes, ample for the tables
@@ -115,12 +115,12 @@ def train_neural(
         for pair in pairs[::4]
     ]
     count = round(hours * 3600 / _NETWORK_STREAM_S) if material.speech else 0
-    variety = Variety(
+    random_pairs = RandomPairs(
         _aligned(config, material.speech, report), material.simulations, config.analysis_rate
     )
     for index in range(count):
         report("Simulating", index + 1, count)
-        pair = variety.draw(_NETWORK_STREAM_S, np.random.default_rng([seed, index]))
+        pair = random_pairs.draw(_NETWORK_STREAM_S, np.random.default_rng([seed, index]))
         drawn = example(config, model, pair)
         # Half precision, because all of it stays in memory.
         examples.append(dataclasses.replace(drawn, heard=drawn.heard.astype(np.float16)))

@@ -1,6 +1,5 @@
-"""A new random environment for every stream, so that a network cannot learn any one of them."""
+"""Random microphones, rooms, noises and electronics, for networks that must not learn any one."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,65 +7,17 @@ from numpy.random import Generator
 from scipy import signal
 
 from streamfe.engine.lanes import Floats
-from streamfe.frames import FRAME_RATE
-from streamfe.training.recordings import UNLABELLED, Labels, Pair, Speech, Stream, resample
+from streamfe.training.recordings import Stream
 from streamfe.training.simulation import Simulation, excerpt, shaped_noise, with_rms
 
-_SPEEDS = (0.85, 0.9, 0.95, 1, 1, 1.05, 1.1, 1.15)
-_CLEAN_SHARE = 0.1
 
+class Surroundings:
+    """Draws from the responses and noises of some environments, and from synthetic ones."""
 
-class Variety:
-    """Draws pairs from clean speech, with the sounds of some environments and synthetic ones."""
-
-    def __init__(self, speech: Sequence[Speech], sounds: Sequence[Simulation], rate: int) -> None:
-        self.speech = speech
+    def __init__(self, sounds: Sequence[Simulation], rate: int) -> None:
         self.rate = rate
         self.rooms = [response for sound in sounds for response in sound.responses]
         self.noises = [sound.noises for sound in sounds if sound.noises]
-
-    def draw(self, seconds: float, random: Generator) -> Pair:
-        clean, labels = self._speaker(seconds, random)
-        if random.random() < _CLEAN_SHARE:
-            return Pair(clean, clean, labels)
-        microphone = self._microphone(random, spread_db=random.uniform(1, 8))
-        response = microphone
-        if random.random() < 0.55:
-            response = signal.fftconvolve(self._room(random), microphone).astype(np.float32)
-        snr_db = random.triangular(0, 12, 40)
-        environment = Simulation(
-            "random", (response,), (self._noise(random),), (snr_db, snr_db), random.random() < 0.25
-        )
-        heard = self._electronics(environment.hear(clean, self.rate, random), random)
-        return Pair(clean, heard, labels)
-
-    def _speaker(self, seconds: float, random: Generator) -> tuple[Stream, list[Labels]]:
-        """Some utterances, with the voice shifted as by another vocal tract, and some pauses."""
-        speech = self.speech[int(random.integers(len(self.speech)))]
-        speed, pausing = random.choice(_SPEEDS), random.random() < 0.15
-        utterances, labels, missing = [], [], int(seconds * self.rate)
-        for index in itertools.cycle(random.permutation(len(speech.audio))):
-            samples = resample(speech.audio[index], round(speed * self.rate), self.rate)
-            pause = int(random.integers(50, 400)) if pausing and random.random() < 0.5 else 0
-            samples = np.concatenate([self._pause(samples, pause, random), samples])
-            utterances.append(samples[: max(missing, self.rate // 2)])
-            known = speech.labels[index] if speech.labels else np.zeros(0, np.int32)
-            known = known[(np.arange(int(len(known) / speed)) * speed).astype(int)]
-            labels.append(np.pad(known, (pause, 0), constant_values=UNLABELLED))
-            if (missing := missing - len(samples)) <= 0:
-                break
-        return utterances, labels
-
-    def _pause(self, samples: Floats, frames: int, random: Generator) -> Floats:
-        """Noise like the recording's quietest tenth of a second."""
-        if not frames:
-            return samples[:0]
-        size = min(self.rate // 10, len(samples))
-        pieces = samples[: len(samples) // size * size].reshape(-1, size)
-        quiet = pieces[np.argmin(pieces.std(axis=1))]
-        noise = random.standard_normal(frames * self.rate // FRAME_RATE + size - 1)
-        tone = signal.fftconvolve(noise, quiet * np.hanning(size), "valid").astype(np.float32)
-        return with_rms(tone, float(quiet.std()))
 
     def _curve(self, random: Generator, spread_db: float) -> tuple[Floats, Floats]:
         """A random frequency response, as gains in dB at some frequencies."""
@@ -74,7 +25,7 @@ class Variety:
         tilt = random.normal(0, spread_db / 3) * np.log2(hz / 1000)
         return (random.normal(0, spread_db, len(hz)) + tilt).astype(np.float32), hz
 
-    def _microphone(self, random: Generator, spread_db: float) -> Floats:
+    def microphone(self, random: Generator, spread_db: float) -> Floats:
         gains_db, hz = self._curve(random, spread_db)
         frequencies = np.maximum(np.fft.rfftfreq(512, 1 / self.rate), 1)
         gains = np.interp(np.log(frequencies), np.log(hz), gains_db) * np.log(10) / 20
@@ -85,7 +36,7 @@ class Variety:
         cepstrum = np.fft.irfft(gains) * np.r_[1, np.full(255, 2), 1, np.zeros(255)]
         return np.fft.irfft(np.exp(np.fft.rfft(cepstrum))).astype(np.float32)
 
-    def _room(self, random: Generator) -> Floats:
+    def room(self, random: Generator) -> Floats:
         if self.rooms and random.random() < 0.4:
             return self.rooms[random.integers(len(self.rooms))]
         # Noise that dies away, the highs faster, behind a direct sound and some reflections.
@@ -101,22 +52,26 @@ class Variety:
         response[0] = 1
         return np.asarray(response, np.float32)
 
-    def _noise(self, random: Generator) -> Floats:
+    def noise(self, random: Generator) -> Floats:
         layers = [self._layer(random) for _ in range(random.integers(1, 4))]
         return np.asarray(np.sum([with_rms(x, 10 ** random.uniform(-1.7, -1)) for x in layers], 0))
 
     def _layer(self, random: Generator) -> Floats:
         length, kind = 1 << 17, random.random()
-        time = np.arange(length, dtype=np.float32) / self.rate
         if self.noises and kind < 0.6:
             choices = self.noises[random.integers(len(self.noises))]
             noise = excerpt(choices[random.integers(len(choices))], 2 * length, random)
             noise = np.interp(
                 np.arange(length) * random.uniform(0.7, 1.4), range(len(noise)), noise
             )
-            colour = self._microphone(random, spread_db=5)
+            colour = self.microphone(random, spread_db=5)
             return np.asarray(signal.oaconvolve(noise, colour, "same"), np.float32)
-        if kind > 0.94:  # the hum of mains or a motor
+        return self.synthetic_noise(length, random, hum=kind > 0.94)
+
+    def synthetic_noise(self, length: int, random: Generator, *, hum: bool) -> Floats:
+        """The hum of mains or a motor, or else noise of any colour."""
+        time = np.arange(length, dtype=np.float32) / self.rate
+        if hum:
             pitch = float(random.choice([50, 60, random.uniform(40, 400)]))
             harmonics = random.integers(1, 20, size=6).tolist()
             hum = [
@@ -129,7 +84,7 @@ class Variety:
             noise *= np.exp(random.uniform(0, 1) * beat)
         return noise
 
-    def _electronics(self, stream: Stream, random: Generator) -> Stream:
+    def electronics(self, stream: Stream, random: Generator) -> Stream:
         """Any gain, and sometimes clipping or a mu-law line."""
         peak = max(float(np.abs(samples).max()) for samples in stream) + 1e-9
         gain = 10 ** (

@@ -1,0 +1,101 @@
+"""The small recurrent network that both speech detection and learned compensation run.
+
+a = relu(W1 x + b1)
+h = LSTM(a)                                     Hochreiter and Schmidhuber, 1997
+y = W3 relu(W2 [a, h] + b2) + b3
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from streamfe.engine.lanes import (
+    LANES,
+    Floats,
+    Lanes,
+    exp,
+    fma,
+    load,
+    maximum,
+    minimum,
+    padded,
+    store,
+    zeros,
+)
+from streamfe.engine.matrix import Matrix
+from streamfe.engine.structs import Struct, kernel
+
+MAX_CELL = 100.0  # far into tanh's flat part, so the limit only stops a drift over hours
+_MAX_VALUE = 1e6
+
+# The stored arrays and their axes: F inputs, H hidden units with 4H gates, and D outputs.
+AXES = {
+    "input_weights": "H F",
+    "input_bias": "H",
+    "gate_weights": "4H 2H",
+    "gate_bias": "4H",
+    "hidden_weights": "H 2H",
+    "hidden_bias": "H",
+    "output_weights": "D H",
+    "output_bias": "D",
+}
+
+
+@kernel
+def sigmoid(x: Lanes) -> Lanes:
+    return 1.0 / (1.0 + exp(0.0 - x))
+
+
+@kernel
+def _tanh(x: Lanes) -> Lanes:
+    return fma(sigmoid(x + x), 2.0, -1.0)
+
+
+class Layer(Struct):
+    def __init__(self, weights: Floats, bias: Floats, *, rectified: bool) -> None:
+        self.weights = Matrix(weights)
+        self.bias = padded(bias)
+        self.floor = 0.0 if rectified else -_MAX_VALUE
+
+    @kernel
+    def apply(self, x: Floats, out: Floats) -> None:
+        self.weights.apply(x, out)
+        for i in range(0, len(self.bias), LANES):
+            y = maximum(load(out, i) + load(self.bias, i), self.floor)
+            store(out, i, minimum(y, _MAX_VALUE))
+
+
+class Layers(Struct):
+    """The weights, which all streams of a model share. `array` gives each by its name in AXES."""
+
+    def __init__(self, array: Callable[[str], Any]) -> None:
+        self.units = len(array("input_bias"))
+        self.input = Layer(array("input_weights"), array("input_bias"), rectified=True)
+        self.gates = Layer(array("gate_weights"), array("gate_bias"), rectified=False)
+        self.hidden = Layer(array("hidden_weights"), array("hidden_bias"), rectified=True)
+        self.output = Layer(array("output_weights"), array("output_bias"), rectified=False)
+
+
+class Recurrent(Struct):
+    """One stream's pass through the layers. `activations` and `cell` are what it remembers."""
+
+    def __init__(self, layers: Layers) -> None:
+        self.layers = layers
+        self.activations = zeros(2 * layers.units)  # a, then h
+        self.gates = zeros(4 * layers.units)  # input, forget, candidate, output
+        self.cell, self.hidden = zeros(2, layers.units)
+        self.output = zeros(len(layers.output.bias))
+
+    @kernel
+    def advance(self, inputs: Floats) -> None:
+        """Take one step, and leave y in `output`."""
+        layers, gates, units = self.layers, self.gates, self.layers.units
+        layers.input.apply(inputs, self.activations)
+        layers.gates.apply(self.activations, gates)
+        for i in range(0, units, LANES):
+            kept = sigmoid(load(gates, units + i)) * load(self.cell, i)
+            cell = fma(sigmoid(load(gates, i)), _tanh(load(gates, 2 * units + i)), kept)
+            cell = minimum(maximum(cell, -MAX_CELL), MAX_CELL)
+            store(self.cell, i, cell)
+            store(self.activations, units + i, sigmoid(load(gates, 3 * units + i)) * _tanh(cell))
+        layers.hidden.apply(self.activations, self.hidden)
+        layers.output.apply(self.hidden, self.output)
