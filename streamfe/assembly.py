@@ -1,12 +1,19 @@
 """The signal's path: which stages a configuration needs, in order."""
 
+from pkgutil import resolve_name
+
 import numpy as np
 
 from streamfe.audio.framing import Framer
 from streamfe.config import Config
 from streamfe.deltas import Deltas
+from streamfe.detection.background import Background
+from streamfe.detection.endpointer import Endpointer
+from streamfe.detection.learned import LearnedDetector
+from streamfe.detection.model import DetectorModel
+from streamfe.engine.frame import WorkingFrame, values
 from streamfe.engine.pipeline import Pipeline
-from streamfe.engine.stage import Frame, Stage
+from streamfe.engine.stage import Stage, check_chain
 from streamfe.environment.activity import Activity
 from streamfe.environment.bsdcn import Bsdcn
 from streamfe.environment.cdcn import Cdcn
@@ -15,28 +22,46 @@ from streamfe.environment.level import LevelMeter
 from streamfe.environment.model import Model
 from streamfe.environment.neural import Network, Observe
 from streamfe.errors import OptionError
-from streamfe.features.families import feature_stages
+from streamfe.families import FAMILIES
 from streamfe.features.spectrum import Dither, Spectrum
 from streamfe.normalization.cmn import Prior, RestoreMean, RunningCmn, SlidingCmn, UtteranceCmn
 from streamfe.normalization.rasta import Rasta
-from streamfe.trace import Listen, Report
+from streamfe.trace import AttachSpectrum, KeepSpectrum
 
-_WORKSPACE = 1024  # values in a frame: room for the widest features and their trace
+_LEAST_WIDTH = 1024  # values in a frame: stages also use those past the features as scratch space
 
 
-def assemble(config: Config, stages: list[Stage], environments: int, trace: bool) -> Pipeline:
-    """`stages`, behind those that every front end starts with."""
+def assemble(
+    config: Config,
+    stages: list[Stage],
+    dim: int,
+    detector: DetectorModel | None,
+    environments: int,
+    trace: bool,
+) -> Pipeline:
+    """`stages`, which leave `dim` values, behind those that every front end starts with."""
     window = config.window_samples
-    opening: list[Stage] = [LevelMeter(window)]
-    if config.dither:
-        opening.append(Dither(config.dither, config.seed))
-    opening += [Spectrum(config), Activity(config)]
-    if trace:
-        listen = Listen(config, sum(stage.lookahead for stage in stages))
-        stages = [listen, *stages, Report(config, listen.spectra)]
     framer = Framer(window, config.hop_samples, config.edges)
-    frame = Frame(window, config.fft_points, _WORKSPACE)
-    return Pipeline(framer, frame, opening + stages, environments)
+    chain: list[Stage] = [LevelMeter(window)]
+    if config.dither:
+        chain.append(Dither(config.dither, config.seed))
+    chain += [Spectrum(config), Activity(config)]
+    if detector:
+        chain += [LearnedDetector(detector, framer, config.analysis_rate), Background(config)]
+    chain.append(Endpointer(config))
+    if trace:
+        kept = KeepSpectrum(config, sum(stage.lookahead for stage in stages))
+        stages = [kept, *stages, AttachSpectrum(config, kept.spectra)]
+    chain += stages
+    check_chain(chain, values(dim))
+    frame = WorkingFrame(window, config.fft_points, max(dim, _LEAST_WIDTH))
+    return Pipeline(framer, frame, chain, environments)
+
+
+def feature_stages(config: Config) -> list[Stage]:
+    """From the samples or the spectrum to the static features."""
+    stages: list[Stage] = resolve_name(FAMILIES[config.feature].stages)(config)
+    return stages
 
 
 def processing_stages(config: Config, model: Model | None) -> list[Stage]:

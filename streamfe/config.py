@@ -1,11 +1,12 @@
 """Every option, under the one name that keywords, `--set` and query strings share."""
 
+import logging
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from streamfe.errors import OptionError
+from streamfe.errors import OptionError, first_problem
 from streamfe.features.analysis import Analysis, split_numbers
 
 MAX_HELD_FRAMES = 360_000
@@ -63,18 +64,55 @@ class Config(Analysis, frozen=True):
         le=MAX_HELD_FRAMES,
         description="How many frames cmn=utterance and mfcdcn hold; then the oldest leave.",
     )
+    detector: Literal["energy", "learned"] = Field(
+        "energy", description="What finds speech: any sound above the noise floor, or a network."
+    )
+    detector_model: str | None = Field(
+        None, max_length=4096, description="A learned detector's file, in place of the bundled one."
+    )
+    speech_threshold: float = Field(
+        0.5, gt=0, le=1, description="The probability that counts as speech."
+    )
+    min_speech_ms: float = Field(
+        30.0, ge=0, le=5000, description="The shortest speech that starts an utterance."
+    )
+    pause_ms: float = Field(600.0, ge=0, le=60_000, description="The pause that ends one.")
 
     def __init__(self, **options: Any) -> None:
         try:
             super().__init__(**options)
         except ValidationError as error:
-            problem = error.errors()[0]
-            reason = (
-                problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-            )
-            if problem["loc"]:
-                reason = f"{problem['loc'][0]} cannot be {problem['input']!r:.80}: {reason}"
-            raise OptionError(reason) from None
+            field, reason, given, _ = first_problem(error)
+            culprit = f"{field} cannot be {given!r:.80}: " if field else ""
+            raise OptionError(culprit + reason) from None
+        for notice in self.notices:
+            logging.getLogger("streamfe").warning(notice)
+
+    @property
+    def notices(self) -> list[str]:
+        """A sentence for each option that is set and has no effect."""
+        adapts = self.compensation not in ("none", "cdcn")  # those all start with a running mean
+        prior = adapts or self.cmn in ("running", "sliding"), "cmn=running or cmn=sliding"
+        needs = {
+            "seed": (self.dither > 0, "dither"),
+            "cmn_frames": (adapts or self.cmn == "running", "cmn=running"),
+            "cmn_window": (self.cmn == "sliding", "cmn=sliding"),
+            "cmn_prior": prior,
+            "cmn_prior_frames": prior,
+            "environment_frames": (self.compensation == "imfcdcn", "compensation=imfcdcn"),
+            "delta_mode": (self.deltas > 0, "deltas"),
+            "delta_window": (self.deltas > 0, "deltas"),
+            "band_rasta_pole": (self.band_rasta != "none", "band_rasta"),
+            "band_rasta_j": (self.band_rasta == "j", "band_rasta=j"),
+            "detector_model": (self.detector == "learned", "detector=learned"),
+        }
+        notices = []
+        for name in self._changed():
+            if not self.takes(name):
+                notices.append(f"{name} has no effect on {self.feature} features")
+            elif name in needs and not needs[name][0]:
+                notices.append(f"{name} has no effect without {needs[name][1]}")
+        return notices
 
     @property
     def dim(self) -> int:
@@ -87,7 +125,7 @@ class Config(Analysis, frozen=True):
             mode="json", include=set(Analysis.model_fields), exclude_defaults=True
         )
 
-    @field_validator("model", mode="before")
+    @field_validator("model", "detector_model", mode="before")
     @classmethod
     def _path_as_text(cls, value: object) -> object:
         return str(value) if isinstance(value, Path) else value

@@ -10,13 +10,18 @@ whose first and last frames repeat beyond the ends of the utterance.
 
 import numpy as np
 
+from streamfe.engine.frame import WorkingFrame, features
 from streamfe.engine.lanes import LANES, fma, load, spread, store
-from streamfe.engine.stage import DelayLine, Frame, Stage
+from streamfe.engine.stage import DelayLine, Stage
+from streamfe.engine.state import State
 from streamfe.engine.structs import kernel
 
 
 class Deltas(Stage):
+    stored_as = "Deltas"
+
     def __init__(self, dim: int, order: int, mode: str, window: int) -> None:
+        self.reads, self.leaves = [features(dim)], [features((1 + order) * dim)]
         offsets = np.arange(-window, window + 1)
         first = offsets / (offsets**2).sum()
         if mode == "difference":
@@ -30,8 +35,11 @@ class Deltas(Stage):
         self.past = 2 * reach if mode == "causal" else reach
         self.line = DelayLine(dim, self.past, future=2 * reach - self.past)
 
+    def state(self) -> State:
+        return {"line": self.line}
+
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         if not self.line.advance(frame):
             return False
         dim = self.line.width

@@ -1,5 +1,7 @@
 """Every error that a user can cause. Each message says what to change."""
 
+from typing import Any, NamedTuple
+
 
 class StreamfeError(Exception):
     """The base of them all. `code` is the error's name on the wire."""
@@ -41,3 +43,18 @@ class MissingExtraError(StreamfeError, ImportError):
             f"{purpose} needs the '{extra}' extra: "
             f'run pip install ".[{extra}]" in the streamfe checkout'
         )
+
+
+class Problem(NamedTuple):
+    field: str  # empty if it concerns several
+    reason: str
+    given: object  # which may be a secret, so the caller decides whether to show it
+    is_missing: bool
+
+
+def first_problem(validation_error: Any) -> Problem:
+    """The first complaint of one of pydantic's errors, worded to follow a colon."""
+    details = validation_error.errors()[0]
+    reason = details["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    field = str(details["loc"][0]) if details["loc"] else ""
+    return Problem(field, reason, details["input"], details["type"] == "missing")

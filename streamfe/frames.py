@@ -18,6 +18,7 @@ MUTED = 8  # digital silence: nothing adapts
 PAUSED = 16  # no speech for a while: only the noise floor adapts
 SPEECH_CHANGED = 32
 ENVIRONMENT_CHANGED = 64
+SOUNDING = 128  # the energy detector's own utterances; only stages see it
 
 # Columns of a row's marks.
 FLAGS, ENVIRONMENT, SNR_DB, LEVEL_DB, FLOOR_DB = range(5)

@@ -11,14 +11,20 @@ from streamfe.assembly import assemble, processing_stages
 from streamfe.audio.resampler import Resampler
 from streamfe.audio.samples import not_audio, to_mono
 from streamfe.config import Config
+from streamfe.detection.model import load_detector
 from streamfe.engine import snapshot
 from streamfe.engine.lanes import Floats
 from streamfe.engine.pipeline import REFUSED
-from streamfe.engine.stage import Stage, Stateful
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import Stateful, named_parts
 from streamfe.environment.model import model_for
+from streamfe.environment.selection import Evidence
 from streamfe.errors import OptionError
 from streamfe.frames import MARKS, Frames
+from streamfe.migrations import migrate_snapshot
+from streamfe.normalization.cmn import Moments
 from streamfe.presets import resolve
+from streamfe.trace import KeepSpectrum
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
 _FLOAT32 = np.dtype(np.float32)
@@ -50,11 +56,13 @@ class FrontEnd:
         self.config = resolve(preset, options)
         self.sample_rate = checked_rate(sample_rate)
         self._model = model_for(self.config)
+        learned = self.config.detector == "learned"
+        self._detector = load_detector(self.config.detector_model) if learned else None
         self.dim = self.config.dim
         chooses = self.config.compensation in ("sdcn", "fcdcn", "mfcdcn", "imfcdcn")
         self.environments = self._model.environments if self._model and chooses else ()
         self._trace = trace
-        self._marks = MARKS + (self.config.bands if trace else 0)
+        self._marks = MARKS + (self.config.bands if trace else 0) + 1  # the probability is last
         self._hop = self.config.hop_samples
         # Rounds up to the most frames that a push can finish. The first mirrored one comes late.
         self._spare = self._hop - (self.config.edges != "reflect")
@@ -86,9 +94,8 @@ class FrontEnd:
         start = self.frame_count
         self.frame_count = start + count
         self.sample_count += length
-        return Frames(
-            features[:count] if count < room else features, start, marks, self.environments
-        )
+        features = features[:count] if count < room else features
+        return Frames(features, start, marks, self.environments, False, True)
 
     def flush(self) -> Frames:
         """End the utterance: return what was held back, and keep the adaptation."""
@@ -98,29 +105,33 @@ class FrontEnd:
         marks = _empty((room, self._marks), _FLOAT32)
         count = self._push[_MONO_FLOAT32](self._address, tail, features, marks)
         count += self._flush(self._address, features[count:], marks[count:])
-        in_speech = bool(self._pipeline.view("speech")[0])
-        for part in self._parts.values():
-            part.end_utterance()
+        in_speech = bool(self._pipeline.speech)
+        self._pipeline.end_utterance()
         start, self.frame_count = self.frame_count, self.frame_count + count
         rows = features[:count].copy(), marks[:count].copy()
-        return Frames(rows[0], start, rows[1], self.environments, in_speech)
+        return Frames(rows[0], start, rows[1], self.environments, in_speech, with_probability=True)
 
     def reset(self) -> None:
         """Forget everything."""
         config, rate = self.config, self.sample_rate
-        self._pipeline = assemble(config, self._stages(), len(self.environments), self._trace)
-        self._address = self._pipeline.address
-        push_int16, push_float32, self._flush = self._pipeline.entry_points()
+        stages = self._stages()
+        pipeline = self._pipeline = assemble(
+            config, stages, self.dim, self._detector, len(self.environments), self._trace
+        )
+        self._address = pipeline.address
+        push_int16, push_float32, self._flush = pipeline.entry_points()
         self._push = {_MONO_INT16: push_int16, _MONO_FLOAT32: push_float32}
-        self._parts: dict[str, Stateful] = dict(self._pipeline.parts())
+        parts: list[Stateful] = [pipeline, pipeline.framer, *pipeline.stages]
         self._resampler = None
         if rate != config.analysis_rate:
-            self._resampler = self._parts["Resampler"] = Resampler(rate, config.analysis_rate)
+            self._resampler = Resampler(rate, config.analysis_rate)
+            parts.append(self._resampler)
+        self._parts = dict(named_parts(parts))
         self.frame_count = self.sample_count = 0
 
     def mark_gap(self) -> None:
         """Say that audio was lost here. The next frame is flagged `lost`."""
-        self._pipeline.view("lost")[0] = True
+        self._pipeline.lost = True
 
     def snapshot(self) -> bytes:
         """The stream's whole state, from which any process can continue it."""
@@ -131,7 +142,7 @@ class FrontEnd:
         before = dict(vars(self))
         try:
             self.reset()
-            counts = snapshot.load(self._parts, self.fingerprint, state)
+            counts = snapshot.load(self._parts, self.fingerprint, state, migrate_snapshot)
         except BaseException:
             vars(self).update(before)
             raise
@@ -140,23 +151,43 @@ class FrontEnd:
     @property
     def distortions(self) -> dict[str, float]:
         """Each environment's running distortion, the lowest being the best fit."""
-        for name, part in self._parts.items():
-            if name.endswith(".evidence"):
-                return dict(zip(self.environments, part.view("distortions").tolist(), strict=True))
+        for part in self._parts.values():
+            if isinstance(part, Evidence):
+                return dict(zip(self.environments, part.distortions.tolist(), strict=True))
         return {}
 
     @property
     def cmn_mean(self) -> NDArray[np.float64] | None:
         """The mean that CMN subtracts now. A later stream can start from it as `cmn_prior`."""
-        means = [p.view("mean") for name, p in self._parts.items() if name.endswith(".moments")]
+        means = [part.mean for part in self._parts.values() if isinstance(part, Moments)]
         return means[-1].copy() if means and self.config.cmn != "none" else None
 
     def _stages(self) -> list[Stage]:
         return processing_stages(self.config, self._model)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Kernels hold addresses, so a copy or a pickle is built anew and given a snapshot."""
+        arguments = {**dict(self.config), "sample_rate": self.sample_rate, "trace": self._trace}
+        return {"arguments": arguments, "snapshot": self.snapshot(), "spectra": self._spectra()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        FrontEnd.__init__(self, Config(), **state["arguments"])
+        self.restore(state["snapshot"])
+        for ours, theirs in zip(self._spectra(), state["spectra"], strict=True):
+            ours[:] = theirs
+
+    def _spectra(self) -> list[Floats]:
+        """The trace of the frames that are held back, which snapshots omit."""
+        return [s.spectra for s in self._pipeline.stages if isinstance(s, KeepSpectrum)]
+
     def _fingerprint(self) -> str:
-        options = self.config.model_dump(mode="json", exclude={"model"}, exclude_defaults=True)
+        # Models count by their content. The choice of detector changes no feature, so it is left
+        # out, and a snapshot shows by its arrays which one made it.
+        unnamed = {"model", "detector", "detector_model"}
+        options = self.config.model_dump(mode="json", exclude=unnamed, exclude_defaults=True)
         identity = [options, self.sample_rate, self._model and self._model.digest]
+        if self._detector and self.config.detector_model:
+            identity.append(self._detector.digest)
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
 

@@ -19,6 +19,7 @@ _SPHINX: dict[str, Any] = {
     "noise_removal": True,
     "log": "sphinx",
 }
+_ADAPTIVE: dict[str, Any] = {**_SPHINX, "cmn": "running", "deltas": 2, "detector": "learned"}
 _PLP: dict[str, Any] = {
     "feature": "plp",
     "preemphasis": 0,
@@ -38,8 +39,8 @@ _HERNANDO: dict[str, Any] = {
 
 PRESETS: Mapping[str, Config] = MappingProxyType(
     {
-        "robust": Config(**_SPHINX, cmn="running", compensation="imfcdcn", deltas=2),
-        "neural": Config(**_SPHINX, cmn="running", compensation="neural", deltas=2),
+        "robust": Config(**_ADAPTIVE, compensation="imfcdcn"),
+        "neural": Config(**_ADAPTIVE, compensation="neural"),
         "sphinx": Config(**_SPHINX, track_silence=True),
         "kaldi-mfcc": Config(**_KALDI, energy=True),
         "kaldi-fbank": Config(**_KALDI, feature="fbank", bands=80),
@@ -113,8 +114,8 @@ def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:
         if not isinstance(preset, str) or preset not in PRESETS:
             raise _unknown("preset", preset, PRESETS)
         preset = PRESETS[preset]
-        if not options:
-            return preset
+    if not options:
+        return preset
     for name in options:
         if name not in Config.model_fields:
             raise _unknown("option", name, Config.model_fields)

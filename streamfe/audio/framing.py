@@ -14,14 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfe.audio.samples import FULL_SCALE, MAX_FLOAT
-from streamfe.engine.lanes import LANES, load, store, zeros
-from streamfe.engine.stage import COUNT, Frame, Range, Stateful
+from streamfe.engine.frame import WorkingFrame
+from streamfe.engine.lanes import LANES, Floats, copy, load, store, zeros
+from streamfe.engine.state import COUNT, Range, State, Stateful
 from streamfe.engine.structs import kernel
 
 SAMPLE: Range = (-FULL_SCALE * MAX_FLOAT, FULL_SCALE * MAX_FLOAT)
 
 
 class Framer(Stateful):
+    stored_as = "Framer"
+
     def __init__(self, window: int, hop: int, edges: str) -> None:
         self.window = window
         self.hop = hop
@@ -35,16 +38,24 @@ class Framer(Stateful):
         self.received = 0
         self.frames = 0
 
-    def state(self) -> dict[str, Range]:
-        return {"ring": SAMPLE, "received": COUNT, "frames": COUNT}
+    def state(self) -> State:
+        return {
+            "ring": (self.ring, SAMPLE),
+            "received": (self.view("received"), COUNT),
+            "frames": (self.view("frames"), COUNT),
+        }
 
     def is_consistent(self) -> bool:
-        received = int(self.view("received")[0])
-        due = (received - self.wait) // self.hop + 1 if received > self.lead else 0
-        return int(self.view("frames")[0]) == max(due, 0)
+        due = (self.received - self.wait) // self.hop + 1 if self.received > self.lead else 0
+        return self.frames == max(due, 0)
 
     def end_utterance(self) -> None:
-        self.ring[:] = self.view("received")[0] = self.view("frames")[0] = 0
+        self.ring[:] = self.received = self.frames = 0
+
+    @kernel
+    def read(self, position: int, count: int, out: Floats) -> None:
+        """Copy samples from that position on. They must be among the latest `capacity`."""
+        copy(out, self.ring[position & (self.capacity - 1) :], count)
 
     @kernel
     def missing(self) -> int:
@@ -71,7 +82,7 @@ class Framer(Stateful):
             samples = samples[count:]
 
     @kernel
-    def cut(self, frame: Frame) -> None:
+    def cut(self, frame: WorkingFrame) -> None:
         start, mask = self.frames * self.hop - self.lead, self.capacity - 1
         frame.index = self.frames
         self.frames += 1

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from streamfe.audio.samples import FULL_SCALE, MAX_FLOAT, is_audio, not_audio
 from streamfe.engine.compiler import native
 from streamfe.engine.lanes import LANES, Floats, copy, fma, load, padded, spread, total, zeros
-from streamfe.engine.stage import COUNT, Range, Stateful
+from streamfe.engine.state import COUNT, State, Stateful
 from streamfe.engine.structs import kernel
 
 DELAY_S = 0.0045
@@ -39,6 +39,8 @@ def _design(source: int, target: int, half: int) -> Floats:
 
 
 class Resampler(Stateful):
+    stored_as = "Resampler"
+
     def __init__(self, source: int, target: int) -> None:
         self.source = source
         self.target = target
@@ -51,26 +53,26 @@ class Resampler(Stateful):
         self.centre = self.phase = 0
         samples = np.empty(0, np.float32)
         self._convert = native(Resampler.convert, self, samples, samples)
-        self._address = self.address
+        self._plain = self.address, source, target  # quicker to read than a struct's numbers
 
-    def state(self) -> dict[str, Range]:
+    def state(self) -> State:
         return {
-            "ring": (-MAX_FLOAT, MAX_FLOAT),
-            "received": COUNT,
-            "centre": COUNT,
-            "phase": (0, self.target - 1),
+            "ring": (self.ring, (-MAX_FLOAT, MAX_FLOAT)),
+            "received": (self.view("received"), COUNT),
+            "centre": (self.view("centre"), COUNT),
+            "phase": (self.view("phase"), (0, self.target - 1)),
         }
 
     def is_consistent(self) -> bool:
-        ahead = int(self.view("centre")[0]) + self.half - int(self.view("received")[0])
-        return 0 <= ahead <= self.half
+        return 0 <= self.centre + self.half - self.received <= self.half
 
     def push(self, samples: NDArray[Any]) -> Floats:
         """Mono int16 or float32 in, float32 out."""
         if samples.dtype == np.int16:
             samples = samples * np.float32(1 / FULL_SCALE)
-        out = np.empty((len(samples) + 1) * self.target // self.source + 1, np.float32)
-        count = self._convert(self._address, samples, out)
+        address, source, target = self._plain
+        out = np.empty((len(samples) + 1) * target // source + 1, np.float32)
+        count = self._convert(address, samples, out)
         if count < 0:
             raise not_audio(samples)
         return out[:count]
@@ -78,8 +80,7 @@ class Resampler(Stateful):
     def flush(self) -> Floats:
         """The rest of the output, as if silence followed. Then a fresh grid starts."""
         tail = self.push(np.zeros(self.half, np.float32))
-        for name in self.state():
-            self.view(name)[:] = 0
+        self.ring[:] = self.received = self.centre = self.phase = 0
         return tail
 
     @kernel

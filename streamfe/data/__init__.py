@@ -4,6 +4,7 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 SAMPLE = FOLDER / "sample.flac"
+DETECTOR = FOLDER / "detector.sfd"
 
 
 def bundled_models() -> dict[str, Path]:

@@ -27,9 +27,11 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from streamfe.engine.structs import JIT_OPTIONS, Struct, StructType, array_type
+from streamfe.engine.mode import INTERPRET
+from streamfe.engine.structs import BY_ADDRESS, JIT_OPTIONS, Struct, StructType, array_type
 
-_ENGINE = {"streamfe.frames", __name__, "streamfe.engine.lanes", "streamfe.engine.structs"}
+# The modules whose source goes into every kernel.
+_ENGINE = {__name__, *(f"streamfe.engine.{name}" for name in ("lanes", "lanes_llvm", "structs"))}
 
 
 def native(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
@@ -37,8 +39,19 @@ def native(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
 
     Pass it a struct's `address`. It checks no types, which is what makes a call cheap.
     """
+    if INTERPRET:
+        return _interpreted(function, [isinstance(argument, Struct) for argument in arguments])
     entry: Callable[..., Any] = _compiled(function, _types(arguments), True).entry_point
     return entry
+
+
+def _interpreted(function: Callable[..., Any], are_structs: list[bool]) -> Callable[..., Any]:
+    def run(*values: Any) -> Any:
+        pairs = zip(values, are_structs, strict=True)
+        with np.errstate(all="ignore"):  # as in compiled code, where integers wrap round
+            return function(*(BY_ADDRESS[value] if struct else value for value, struct in pairs))
+
+    return run
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -49,7 +62,7 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def step_address(stage: Any, frame: Struct) -> int:
     """Where the machine code of `stage.step` lies, for `call_step`."""
-    return _step_address(type(stage).step, _types((stage, frame)))
+    return 0 if INTERPRET else _step_address(type(stage).step, _types((stage, frame)))
 
 
 @cache
@@ -59,9 +72,7 @@ def _step_address(step: Callable[..., Any], kinds: tuple[Any, ...]) -> int:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def call_step(_: Any, code: Any, stage: Any, frame: Any) -> Any:
-    """In a kernel, `stage.step(frame)` for a stage known only by two addresses."""
-
+def _call_compiled_step(_: Any, code: Any, stage: Any, frame: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         kinds = [types.voidptr, frame]
         function_type = context.call_conv.get_function_type(types.boolean, kinds)
@@ -75,6 +86,15 @@ def call_step(_: Any, code: Any, stage: Any, frame: Any) -> Any:
         return passed
 
     return types.boolean(types.int64, types.int64, frame), generate
+
+
+def _call_python_step(_code: int, address: int, frame: Any) -> Any:
+    stage: Any = BY_ADDRESS[address]
+    return stage.step(frame)
+
+
+# In a kernel, `stage.step(frame)`, from the addresses of the step's machine code and of the stage.
+call_step = _call_python_step if INTERPRET else _call_compiled_step
 
 
 def _types(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -168,5 +188,15 @@ def _source(module: str) -> str:
     """A digest of the module's text and constants, which it may have taken from elsewhere."""
     names = vars(import_module(module))
     text = Path(names["__file__"]).read_bytes() if names.get("__file__") else b""
-    constants = {k: v for k, v in names.items() if k.isupper() and isinstance(v, int | float)}
+    found = ((name, _constant(value)) for name, value in names.items() if name[:2] != "__")
+    constants = {name: value for name, value in found if value is not None}
     return hashlib.sha256(text + repr(constants).encode()).hexdigest()
+
+
+def _constant(value: object) -> object:
+    """A global's value if numba would build it into a kernel, and otherwise None."""
+    if isinstance(value, tuple):
+        return tuple(map(_constant, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    return value if isinstance(value, int | float | complex | str | bytes | np.generic) else None

@@ -8,26 +8,37 @@ for one frame as for a thousand, and on any processor that has fused multiply-ad
 """
 
 import math
-import operator
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import ArrayLike, NDArray
 
+from streamfe.engine import lanes_llvm, lanes_numpy
+from streamfe.engine.mode import INTERPRET
 from streamfe.engine.structs import kernel
 
-LANES = 16
+LANES = lanes_llvm.LANES
 Lanes: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.float32]
-
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INTS = ir.VectorType(ir.IntType(32), LANES)
+Doubles: TypeAlias = NDArray[np.float64]
 _ALIGNMENT = 4 * LANES
+
+_operations: Any = lanes_numpy if INTERPRET else lanes_llvm
+load = _operations.load  # (array, index): the sixteen values from there on
+store = _operations.store  # (array, index, lanes)
+spread = _operations.spread  # a number in every lane
+first = _operations.first  # the number in lane 0
+swap = _operations.swap  # (lanes, span): exchanges lane i with lane i XOR span, for a literal span
+fma = _operations.fma  # (a, b, c): a * b + c
+if_less = _operations.if_less  # (a, b, x, y): x where a < b, and y elsewhere
+absolute = _operations.absolute
+minimum = _operations.minimum  # (a, b), and b where a is NaN
+maximum = _operations.maximum
+total = _operations.total  # these three reduce the lanes to one number
+least = _operations.least
+greatest = _operations.greatest
+_floor, _floor_log2, _ldexp = _operations.floor, _operations.floor_log2, _operations.ldexp
+_dot_of_vectors = _operations.dot_of_vectors
 
 
 def whole_lanes(count: int) -> int:
@@ -48,149 +59,6 @@ def padded(values: ArrayLike) -> Floats:
     array = zeros(*values.shape)
     array[..., : values.shape[-1]] = values
     return array
-
-
-class _LanesType(types.Type):  # type: ignore[misc]
-    pass
-
-
-@register_model(_LanesType)
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
-
-
-_lanes = _LanesType("lanes")
-
-
-def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Code generation for `emit(builder, *vectors)`, with numbers spread over the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors = []
-        for value, kind in zip(arguments, signature.args, strict=True):
-            if kind != _lanes:
-                number = context.cast(builder, value, kind, types.float32)
-                value = builder.insert_element(_FLOATS(None), number, ir.IntType(32)(0))
-                value = builder.shuffle_vector(value, value, _INTS(None))
-            vectors.append(value)
-        return emit(builder, *vectors)
-
-    return generate
-
-
-def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    return intrinsic(lambda _, a: (result(a), _generator(emit)))
-
-
-def _binary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, a, b: (_lanes(a, b), _generator(emit)))
-
-
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *vectors: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32")
-        return builder.call(function, vectors)
-
-    return emit
-
-
-def _define(operators: tuple[Any, Any], instruction: Callable[..., Any]) -> None:
-    # Lowered in place: an overload would be a function to compile for each pair of types.
-    for symbol in operators:
-        type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
-        for kinds in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
-            lower_builtin(symbol, *kinds)(_generator(instruction))
-
-
-_define((operator.add, operator.iadd), ir.IRBuilder.fadd)
-_define((operator.sub, operator.isub), ir.IRBuilder.fsub)
-_define((operator.mul, operator.imul), ir.IRBuilder.fmul)
-_define((operator.truediv, operator.itruediv), ir.IRBuilder.fdiv)
-
-
-def _choose(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
-
-
-def _exponent(builder: Any, x: Any) -> Any:
-    biased = builder.lshr(builder.bitcast(x, _INTS), _INTS(23))
-    return builder.sitofp(builder.sub(biased, _INTS(127)), _FLOATS)
-
-
-def _times_power_of_two(builder: Any, x: Any, exponent: Any) -> Any:
-    shift = builder.shl(builder.fptosi(exponent, _INTS), _INTS(23))
-    return builder.bitcast(builder.add(builder.bitcast(x, _INTS), shift), _FLOATS)
-
-
-spread = _unary(lambda _, a: a)  # a number in every lane
-first = _unary(lambda builder, a: builder.extract_element(a, ir.IntType(32)(0)), types.float32)
-absolute = _unary(_llvm("fabs"))
-minimum = _binary(lambda builder, a, b: _choose(builder, a, b, a, b))  # b where a is NaN
-maximum = _binary(lambda builder, a, b: _choose(builder, b, a, a, b))  # b where a is NaN
-fma = intrinsic(lambda _, a, b, c: (_lanes(a, b, c), _generator(_llvm("fmuladd"))))  # a * b + c
-if_less = intrinsic(lambda _, a, b, x, y: (_lanes(a, b, x, y), _generator(_choose)))  # x or y
-_floor = _unary(_llvm("floor"))
-_floor_log2 = _unary(_exponent)
-_ldexp = _binary(_times_power_of_two)
-
-
-@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
-def swap(_: Any, vector: Any, span: Any) -> Any:
-    """Exchange lane i with lane i XOR span, for a literal span."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = _INTS([i ^ span.literal_value for i in range(LANES)])
-        return builder.shuffle_vector(arguments[0], arguments[0], order)
-
-    return _lanes(vector, span), generate
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind = signature.args[0]
-    if kind.dtype != types.float32 or kind.layout != "C":
-        raise TypeError(f"lanes live in contiguous float32 arrays, not in {kind}")
-    array, index = context.make_array(kind)(context, builder, arguments[0]), arguments[1]
-    if context.enable_boundscheck:
-        for lane in (index, builder.add(index, index.type(LANES - 1))):
-            cgutils.do_boundscheck(context, builder, lane, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The sixteen values from `index` on, counting through the flattened array."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4)
-
-    return _lanes(array, types.int64), generate
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """The opposite of `load`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
-
-    return types.none(array, types.int64, _lanes), generate
-
-
-def _reduction(combine: Callable[..., Any]) -> Any:
-    def emit(builder: Any, vector: Any) -> Any:
-        for span in (8, 4, 2, 1):
-            order = _INTS([i ^ span for i in range(LANES)])
-            vector = combine(builder, vector, builder.shuffle_vector(vector, vector, order))
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    return _unary(emit, types.float32)
-
-
-total = _reduction(ir.IRBuilder.fadd)
-least = _reduction(lambda builder, a, b: _choose(builder, a, b, a, b))
-greatest = _reduction(lambda builder, a, b: _choose(builder, b, a, a, b))
 
 
 @kernel
@@ -219,3 +87,14 @@ def copy(target: NDArray[Any], source: NDArray[Any], count: int) -> None:
     """target[:count] = source[:count], which numba compiles only with its allocator."""
     for i in range(count):
         target[i] = source[i]
+
+
+@kernel
+def dot(x: Doubles, y: Doubles) -> float:
+    """The float64 sum of products, over the length of the shorter."""
+    length = min(len(x), len(y))
+    rest = 0.0
+    for i in range(length - length % LANES, length):
+        rest += x[i] * y[i]
+    whole: float = _dot_of_vectors(x, y, length // LANES) + rest
+    return whole

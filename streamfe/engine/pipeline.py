@@ -1,7 +1,6 @@
 """Runs every frame through the stages, in one call from Python."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,10 @@ from numpy.typing import NDArray
 from streamfe.audio.framing import Framer
 from streamfe.audio.samples import is_audio
 from streamfe.engine.compiler import call_step, native, step_address
+from streamfe.engine.frame import WorkingFrame
 from streamfe.engine.lanes import Floats, copy
-from streamfe.engine.stage import Frame, Range, Stage, Stateful
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import FRACTION, State, Stateful
 from streamfe.engine.structs import kernel
 from streamfe.frames import (
     ENVIRONMENT_CHANGED,
@@ -28,8 +29,10 @@ REFUSED = -1
 class Pipeline(Stateful):
     """A framer and its stages. Finished frames are written to arrays that the caller brings."""
 
+    stored_as = "Pipeline"
+
     def __init__(
-        self, framer: Framer, frame: Frame, stages: Sequence[Stage], environments: int
+        self, framer: Framer, frame: WorkingFrame, stages: Sequence[Stage], environments: int
     ) -> None:
         self.framer = framer
         self.frame = frame
@@ -50,23 +53,19 @@ class Pipeline(Stateful):
             native(Pipeline.flush, self, rows, rows),
         )
 
-    def state(self) -> dict[str, Range]:
-        return {"lost": (0, 1), "speech": (0, 1), "environment": (0, NO_ENVIRONMENT)}
+    def state(self) -> State:
+        return {
+            "lost": (self.view("lost"), FRACTION),
+            "speech": (self.view("speech"), FRACTION),
+            "environment": (self.view("environment"), (0, NO_ENVIRONMENT)),
+        }
 
     def end_utterance(self) -> None:
-        self.view("speech")[0] = 0
-
-    def parts(self) -> Iterator[tuple[str, Stateful]]:
-        """Everything that has state, under the name that snapshots know it by."""
-        seen = Counter[str]()
-        for part in (self, self.framer, *self.stages):
-            name = type(part).__name__
-            seen[name] += 1
-            name += str(seen[name]) if seen[name] > 1 else ""
-            yield name, part
-            if isinstance(part, Stage):
-                inner = vars(part).items()
-                yield from ((f"{name}.{k}", v) for k, v in inner if isinstance(v, Stateful))
+        self.speech = 0
+        for part in (self.framer, *self.stages):
+            inner = [value for value in part.state().values() if isinstance(value, Stateful)]
+            for each in (part, *inner):
+                each.end_utterance()
 
     @kernel
     def push(self, samples: NDArray[Any], features: Floats, marks: Floats) -> int:
@@ -112,7 +111,7 @@ class Pipeline(Stateful):
         for index in range(first, len(self.steps)):
             if not call_step(self.steps[index, 0], self.steps[index, 1], frame):
                 return 0
-        frame.flags &= SPEECH_CHANGED - 1
+        frame.flags &= SPEECH_CHANGED - 1  # which also drops those that only stages need
         if frame.flags & SPEECH != self.speech:
             frame.flags |= SPEECH_CHANGED
         if not 0 <= frame.environment < self.environments:
@@ -122,5 +121,6 @@ class Pipeline(Stateful):
         self.speech, self.environment = frame.flags & SPEECH, frame.environment
         copy(features, frame.values, len(features))
         frame.save_marks(marks)
-        copy(marks[MARKS:], frame.values[len(features) :], len(marks) - MARKS)
+        copy(marks[MARKS:], frame.trace, len(marks) - MARKS - 1)
+        marks[len(marks) - 1] = frame.speech_probability
         return 1

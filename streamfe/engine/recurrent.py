@@ -8,6 +8,7 @@ y = W3 relu(W2 [a, h] + b2) + b3
 from collections.abc import Callable
 from typing import Any
 
+from streamfe.engine.archive import MAX_AXIS, Arrays
 from streamfe.engine.lanes import (
     LANES,
     Floats,
@@ -38,6 +39,13 @@ AXES = {
     "output_weights": "D H",
     "output_bias": "D",
 }
+
+
+def axis_sizes(arrays: Arrays, inputs: int) -> dict[str, int]:
+    """What F and the axes of H must be. A number of units that cannot be run fits no array."""
+    units = arrays["input_bias"].size if "input_bias" in arrays else 0
+    usable = units % LANES == 0 and 0 < units <= MAX_AXIS
+    return {"F": inputs, "H": units if usable else -1, "2H": 2 * units, "4H": 4 * units}
 
 
 @kernel

@@ -1,32 +1,33 @@
 """A stream's state as bytes. Kernels check no bounds, so all that is read is checked here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from streamfe.engine.archive import Format
-from streamfe.engine.stage import COUNT, Stateful
+from streamfe.engine.archive import Arrays, Format
+from streamfe.engine.state import COUNT, Stateful, stored_arrays
 from streamfe.errors import SnapshotError
 
-SNAPSHOT = Format("snapshot", version=1, max_bytes=1 << 30, error=SnapshotError)
+SNAPSHOT = Format("snapshot", version=2, max_bytes=1 << 30, error=SnapshotError)
 _HEADER_BYTES = 1 << 16
+
+# From a version, the saved arrays and those of a new front end, to the arrays of today's version.
+Migration = Callable[[int, Arrays, Arrays], Arrays]
 
 
 def save(parts: Mapping[str, Stateful], fingerprint: str, frames: int, samples: int) -> bytes:
     meta = {"fingerprint": fingerprint, "frames": frames, "samples": samples}
-    arrays = {f"{name}.{key}": p.view(key) for name, p in parts.items() for key in p.state()}
+    arrays = {name: array for name, (array, _) in stored_arrays(parts).items()}
     return SNAPSHOT.pack(meta, arrays, level=1)
 
 
-def load(parts: Mapping[str, Stateful], fingerprint: str, data: bytes) -> tuple[int, int]:
-    """Fill `parts` from a snapshot, and return its counts of frames and samples."""
+def load(
+    parts: Mapping[str, Stateful], fingerprint: str, data: bytes, migrate: Migration
+) -> tuple[int, int]:
+    """Fill new `parts` from a snapshot, and return its counts of frames and samples."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise SnapshotError(f"a snapshot is bytes, not {type(data).__name__}")
-    targets = {
-        f"{name}.{key}": (part.view(key), limits)
-        for name, part in parts.items()
-        for key, limits in part.state().items()
-    }
+    targets = stored_arrays(parts)
     # Room for any ordinary front end's snapshot, so that a wrong one is named as such.
     room = max(sum(view.nbytes for view, _ in targets.values()) + _HEADER_BYTES, 1 << 22)
     meta, arrays = SNAPSHOT.unpack(bytes(data), room)
@@ -35,11 +36,15 @@ def load(parts: Mapping[str, Stateful], fingerprint: str, data: bytes) -> tuple[
             "the snapshot has another fingerprint: restore it on a front end with the same "
             "preset, options, model and sample rate"
         )
+    arrays = migrate(meta["version"], arrays, {name: view for name, (view, _) in targets.items()})
     counts = meta.get("frames"), meta.get("samples")
-    if arrays.keys() != targets.keys() or not all(
-        type(count) is int and 0 <= count <= COUNT[1] for count in counts
-    ):
-        raise SnapshotError("the snapshot is damaged: it does not hold this front end's state")
+    if arrays.keys() != targets.keys():
+        raise SnapshotError(
+            "the snapshot does not hold this front end's state: it is damaged, or was made with "
+            "the other `detector`"
+        )
+    if not all(type(count) is int and 0 <= count <= COUNT[1] for count in counts):
+        raise SnapshotError("the snapshot is damaged: its counts are out of range")
     for name, (view, (low, high)) in targets.items():
         saved = arrays[name]
         if (saved.shape, saved.dtype) != (view.shape, view.dtype):

@@ -5,9 +5,11 @@ kernel gets a pointer to that block as `self`. So a whole pipeline runs in one c
 and a kernel is compiled once, whatever the sizes and constants of the struct that it is given.
 """
 
+import threading
 from collections.abc import Callable
-from functools import cache, cached_property
-from typing import Any, TypeVar
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple, Never, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 from llvmlite import ir
@@ -28,59 +30,113 @@ from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import from_dtype
 from numpy.typing import NDArray
 
+from streamfe.engine.mode import INTERPRET
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without numba's runtime a kernel cannot allocate, so its memory is bounded by construction.
 JIT_OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
+# Kernels know a struct by its address. When they run as Python, this leads back to the object.
+BY_ADDRESS: "WeakValueDictionary[int, Struct]" = WeakValueDictionary()
+
 _WORD = ir.IntType(64)
+_LAYOUT = "_laid_out"
+_laying_out = threading.RLock()
 
 
 class Struct:
     """An object whose arrays, numbers and nested structs are visible to kernels.
 
-    Arrays are shared with Python and must be contiguous. Numbers are copied when the struct is
-    first used; from then on Python reads and writes them through `view`. Other attributes stay
-    in Python.
+    Arrays must be contiguous. When the struct is first used, its numbers move into the block, and
+    from then on Python and kernels read and write them there. An attribute keeps the type that it
+    has at that moment, so start a float as 0.0: assigning a float to an int is an error, in Python
+    and in a kernel. Attributes of other types stay in Python.
     """
-
-    @cached_property
-    def _layout(self) -> tuple["StructType", NDArray[np.int64]]:
-        fields, words = {}, list[int]()
-        for name, value in vars(self).items():
-            if isinstance(value, np.ndarray):
-                if not value.flags.c_contiguous:
-                    raise TypeError(f"{type(self).__name__}.{name} must be contiguous")
-                kind = array_type(value.dtype, value.ndim)
-                content = [value.ctypes.data, *value.shape]
-            elif isinstance(value, Struct):
-                kind, content = value.numba_type, [value.address]
-            elif isinstance(value, int | np.integer):
-                kind, content = types.int64, [int(value)]
-            elif isinstance(value, float | np.floating):
-                kind, content = types.float64, [int(np.float64(value).view(np.int64))]
-            else:
-                continue
-            fields[name] = (len(words), kind)
-            words += content
-        owner: type = type(self)
-        return _struct_type(owner, tuple(fields.items())), np.array(words, np.int64)
 
     @property
     def numba_type(self) -> "StructType":
-        return self._layout[0]
+        return self._layout().kind
 
     @property
     def address(self) -> int:
-        return self._layout[1].ctypes.data
+        return self._layout().words.ctypes.data
 
     def view(self, name: str) -> NDArray[Any]:
-        """The memory that kernels see as `self.<name>`. A number is an array of one."""
-        value = getattr(self, name)
+        """The memory of the number `self.<name>`, as an array of one."""
+        return self._layout().numbers[name]
+
+    def _layout(self) -> "_Layout":
+        if _LAYOUT not in vars(self):
+            with _laying_out:  # streams on several threads may share a struct
+                if _LAYOUT not in vars(self):
+                    _lay_out(self)
+        layout: _Layout = vars(self)[_LAYOUT]
+        return layout
+
+    if not TYPE_CHECKING:  # mypy would take these for permission to use any name
+
+        def __getattr__(self, name):
+            if (layout := vars(self).get(_LAYOUT)) and name in layout.numbers:
+                return layout.numbers[name].item()
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+
+        def __setattr__(self, name, value):
+            layout = vars(self).get(_LAYOUT)
+            if layout is None or name not in layout.kind.fields:
+                object.__setattr__(self, name, value)
+            else:
+                _check_assignment(layout.kind, name, isinstance(value, float | np.floating))
+                layout.numbers[name][0] = value
+
+    def __reduce__(self) -> Never:
+        raise TypeError(f"a {type(self).__name__} holds addresses, so it cannot be copied")
+
+
+class _Layout(NamedTuple):
+    kind: "StructType"
+    words: NDArray[np.int64]
+    numbers: dict[str, NDArray[Any]]  # views of the words that hold numbers
+
+
+def _lay_out(struct: Struct) -> None:
+    attributes, fields, words = vars(struct), {}, list[int]()
+    for name, value in attributes.items():
         if isinstance(value, np.ndarray):
-            return value
-        offset, kind = self.numba_type.fields[name]
-        return self._layout[1][offset : offset + 1].view(str(kind))
+            if not value.flags.c_contiguous:
+                raise TypeError(f"{type(struct).__name__}.{name} must be contiguous")
+            kind = array_type(value.dtype, value.ndim)
+            content = [value.ctypes.data, *value.shape]
+        elif isinstance(value, Struct):
+            kind, content = value.numba_type, [value.address]
+        elif isinstance(value, int | np.integer | np.bool_):
+            kind, content = types.int64, [int(value)]
+        elif isinstance(value, float | np.floating):
+            kind, content = types.float64, [int(np.float64(value).view(np.int64))]
+        else:
+            continue
+        fields[name] = (len(words), kind)
+        words += content
+    block = np.array([*words, 0], np.int64)  # never empty, so that each has its own address
+    numbers = {
+        name: block[at : at + 1].view(kind.name)
+        for name, (at, kind) in fields.items()
+        if kind is types.int64 or kind is types.float64
+    }
+    owner: type = type(struct)
+    attributes[_LAYOUT] = _Layout(_struct_type(owner, tuple(fields.items())), block, numbers)
+    for name in numbers:
+        del attributes[name]
+    if INTERPRET:
+        BY_ADDRESS[struct.address] = struct
+
+
+def _check_assignment(struct_type: "StructType", name: str, is_float: bool) -> None:
+    kind, attribute = struct_type.fields[name][1], f"{struct_type.owner.__name__}.{name}"
+    if not isinstance(kind, types.Number):
+        raise TypeError(f"{attribute} is in use by kernels: change its contents, not the attribute")
+    if is_float and kind is types.int64:
+        raise TypeError(f"{attribute} started as an int, and is given a float: start it as 0.0")
 
 
 def kernel(function: Function) -> Function:
@@ -177,8 +233,7 @@ def _get(context: Any, builder: Any, struct_type: StructType, struct: Any, name:
 @lower_setattr_generic(StructType)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     offset, kind = signature.args[0].fields[name]
-    if not isinstance(kind, types.Number):
-        raise TypeError(f"a kernel can assign only to numbers, and {name} is not one")
+    _check_assignment(signature.args[0], name, isinstance(signature.args[1], types.Float))
     value = context.cast(builder, arguments[1], signature.args[1], kind)
     builder.store(value, _pointer(builder, arguments[0], offset, value.type))
 

@@ -1,15 +1,17 @@
-"""The noise floor, each frame's SNR, and the utterances in a continuous stream.
+"""The energy detector: the noise floor, each frame's SNR, and whether anything is being heard.
 
 In each of sixteen bands the floor is the mean log energy of the frames that lie near the recent
 minimum (after Cohen and Berdugo, 2002). It drops at once, and rises to a new noise within the two
 seconds that the minimum remembers. SNR is the height above it, averaged in dB over the bands,
 which is the c0 difference of Liu, Stern, Huang and Acero (1993).
 
-Times are in frames, and stated for 100 a second.
+Any changing sound counts as activity. The flags that steer adaptation have times of their own, in
+frames, so that the endpointer's options change no feature.
 """
 
 from functools import lru_cache
 
+from streamfe.engine.frame import LEVEL, PROBABILITY, SNR, SPECTRUM, WorkingFrame
 from streamfe.engine.lanes import (
     LANES,
     fma,
@@ -23,20 +25,20 @@ from streamfe.engine.lanes import (
     zeros,
 )
 from streamfe.engine.matrix import Matrix
-from streamfe.engine.stage import COUNT, Frame, Range, Stage
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import COUNT, DECIBELS, FRACTION, State
 from streamfe.engine.structs import kernel
 from streamfe.environment.level import DB, SILENCE_DB
 from streamfe.features.analysis import Analysis
 from streamfe.features.banks import bin_frequencies, mel_edges, triangles
-from streamfe.frames import MUTED, PAUSED, SPEECH
+from streamfe.frames import MUTED, PAUSED, SOUNDING
 
 _SPAN, _SPANS = 32, 6  # the minimum is kept over this many spans of this many frames
 _NOISE_MARGIN_DB = 6.0  # how far noise alone strays above its minimum
 _ACTIVE_DB = 1.0  # speech is this far beyond the margin, on average over the bands
-_ONSET = 3  # active frames in a row that start an utterance
+_ONSET = 3  # active frames in a row after which a sound is going on
 _PAUSE = 30  # inactive frames after which adaptation stops
-_HANGOVER = 60  # and after which the utterance ends
-_DECIBELS: Range = (-999, 999)
+_HANGOVER = 60  # and after which the sound is over
 
 
 @lru_cache(maxsize=32)
@@ -46,7 +48,11 @@ def _speech_bands(analysis: Analysis) -> Matrix:
 
 
 class Activity(Stage):
-    """Sets `snr_db`, `floor_db`, and the flags SPEECH and PAUSED."""
+    """Sets `snr_db`, `floor_db`, a probability of speech, and the flags SOUNDING and PAUSED."""
+
+    stored_as = "Activity"
+    reads = (LEVEL, SPECTRUM)
+    leaves = (SNR, PROBABILITY)
 
     def __init__(self, analysis: Analysis) -> None:
         self.bank = _speech_bands(analysis)
@@ -58,19 +64,25 @@ class Activity(Stage):
         self.inactive = 0
         self.speech = False
 
-    def state(self) -> dict[str, Range]:
+    def state(self) -> State:
         return {
-            **dict.fromkeys(("smoothed", "floor", "minima", "floor_db"), _DECIBELS),
-            **dict.fromkeys(("heard", "active", "inactive"), COUNT),
-            "speech": (0, 1),
+            "smoothed": (self.smoothed, DECIBELS),
+            "floor": (self.floor, DECIBELS),
+            "minima": (self.minima, DECIBELS),
+            "floor_db": (self.view("floor_db"), DECIBELS),
+            "heard": (self.view("heard"), COUNT),
+            "active": (self.view("active"), COUNT),
+            "inactive": (self.view("inactive"), COUNT),
+            "speech": (self.view("speech"), FRACTION),
         }
 
     def end_utterance(self) -> None:
-        self.view("speech")[0] = self.view("active")[0] = self.view("inactive")[0] = 0
+        self.speech = False
+        self.active = self.inactive = 0
 
     @kernel
-    def step(self, frame: Frame) -> bool:
-        frame.snr_db = 0.0
+    def step(self, frame: WorkingFrame) -> bool:
+        frame.snr_db = frame.speech_probability = 0.0
         active = not frame.flags & MUTED and self.listen(frame)
         self.active = self.active + 1 if active else 0
         if self.active >= (1 if self.speech else _ONSET):
@@ -78,12 +90,12 @@ class Activity(Stage):
         elif self.speech or not frame.flags & MUTED:
             self.inactive += 1
             self.speech = self.speech and self.inactive <= _HANGOVER
-        frame.flags |= (SPEECH if self.speech else 0) | (PAUSED if self.inactive > _PAUSE else 0)
+        frame.flags |= (SOUNDING if self.speech else 0) | (PAUSED if self.inactive > _PAUSE else 0)
         frame.floor_db = self.floor_db
         return True
 
     @kernel
-    def listen(self, frame: Frame) -> bool:
+    def listen(self, frame: WorkingFrame) -> bool:
         """Update the floor, and say whether the frame stands out from it."""
         self.bank.apply(frame.power, self.bands)
         bands = log(load(self.bands, 0) + 1e-6) * DB
@@ -106,9 +118,12 @@ class Activity(Stage):
         store(self.smoothed, 0, smoothed)
         store(self.floor, 0, floor)
         frame.snr_db = total(bands - floor) / LANES
-        # Outside an utterance, what lingers from before a flush or a mute must not start one.
+        # The smoothed bands remember the audio before a flush or a mute. So that it cannot start
+        # a new sound, the frame's own bands must be high too.
         height = (smoothed if self.speech else minimum(smoothed, bands)) - ceiling
-        active = total(maximum(height, 0.0)) / LANES > _ACTIVE_DB
+        excess_db = total(maximum(height, 0.0)) / LANES
+        frame.speech_probability = excess_db / (excess_db + _ACTIVE_DB)
+        active = excess_db > _ACTIVE_DB
         # Weak speech passes for background, so the level rises only well after the last of it.
         if not active and (not self.speech or self.inactive > 20 or frame.level_db < self.floor_db):
             self.floor_db += rate * (frame.level_db - self.floor_db)

@@ -8,7 +8,9 @@ variant matches their cumulative sums, so the model holds the clean mean of each
 
 import numpy as np
 
-from streamfe.engine.stage import POWER, Frame, Range, Stage
+from streamfe.engine.frame import SNR, WorkingFrame, features
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import SIGNED_POWER, State
 from streamfe.engine.structs import kernel
 from streamfe.environment.fcdcn import snr_bin
 from streamfe.environment.model import Model
@@ -20,16 +22,19 @@ _DOUBT = 20.0  # a bin's correction is half trusted after this many frames
 
 
 class Bsdcn(Stage):
+    stored_as = "Bsdcn"
+
     def __init__(self, model: Model) -> None:
+        self.reads = [SNR, features(len(model["mean"]))]
         self.clean = model["snr_means"] * model["scale"]
         self.counts = np.zeros(_BINS)
         self.means = np.zeros((_BINS, self.clean.shape[1]))
 
-    def state(self) -> dict[str, Range]:
-        return {"counts": (0, 2 * _MEMORY), "means": (-POWER[1], POWER[1])}
+    def state(self) -> State:
+        return {"counts": (self.counts, (0, 2 * _MEMORY)), "means": (self.means, SIGNED_POWER)}
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         if frame.flags & MUTED:
             return True
         counts, at = self.counts, snr_bin(frame.snr_db / _BIN_DB, _BINS)

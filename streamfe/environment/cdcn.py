@@ -19,11 +19,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfe.config import Config
-from streamfe.engine.stage import COUNT, VALUE, Frame, Range, Stage
+from streamfe.engine.frame import SNR, WorkingFrame, features
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import COUNT, VALUE, State
 from streamfe.engine.structs import kernel
 from streamfe.environment.model import Model
 from streamfe.features.banks import dct, lifter_weights
-from streamfe.frames import MUTED, PAUSED, SPEECH
+from streamfe.frames import MUTED, PAUSED, SOUNDING
 
 _BUFFER = 400
 _PERIOD = 50  # frames of speech between estimates
@@ -31,7 +33,10 @@ _ITERATIONS = 3
 
 
 class Cdcn(Stage):
+    stored_as = "Cdcn"
+
     def __init__(self, config: Config, model: Model) -> None:
+        self.reads = [SNR, features(config.cepstra)]
         self.lifter = lifter_weights(config)
         self.dct = dct(config.cepstra, config.bands)
         self.means, variances = model["mixture_means"], model["mixture_variances"]
@@ -45,11 +50,16 @@ class Cdcn(Stage):
         self.posteriors = np.zeros(len(self.means))
         self.residuals = np.zeros((2, config.cepstra))  # of silence, and of speech
 
-    def state(self) -> dict[str, Range]:
-        return {"buffer": VALUE, "shifts": VALUE, "heard": COUNT, "spoken": COUNT}
+    def state(self) -> State:
+        return {
+            "buffer": (self.buffer, VALUE),
+            "shifts": (self.shifts, VALUE),
+            "heard": (self.view("heard"), COUNT),
+            "spoken": (self.view("spoken"), COUNT),
+        }
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         if frame.flags & MUTED:
             return True
         z = self.z if frame.flags & PAUSED else self.buffer[self.heard % _BUFFER]
@@ -57,7 +67,7 @@ class Cdcn(Stage):
             z[i] = frame.values[i] / self.lifter[i]
         if not frame.flags & PAUSED:
             self.heard += 1
-            if frame.flags & SPEECH:
+            if frame.flags & SOUNDING:
                 self.spoken += 1
                 if self.spoken % _PERIOD == 0:
                     self.estimate(self.buffer[: self.heard])

@@ -14,6 +14,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamfe.engine.frame import SNR, WorkingFrame, features, running_mean
 from streamfe.engine.lanes import (
     LANES,
     copy,
@@ -29,7 +30,8 @@ from streamfe.engine.lanes import (
     total,
     zeros,
 )
-from streamfe.engine.stage import DelayLine, Frame, Stage
+from streamfe.engine.stage import DelayLine, Stage
+from streamfe.engine.state import State
 from streamfe.engine.structs import Struct, kernel
 from streamfe.environment.model import Model
 from streamfe.environment.selection import AFTER_UPSET, Evidence
@@ -48,11 +50,12 @@ def snr_bin(snr_db: float, bins: int) -> int:
 
 class Sdcn(Stage):
     def __init__(self, model: Model, environment: str) -> None:
+        self.reads = [SNR, features(len(model["mean"]))]
         self.environment = model.environments.index(environment)
         self.corrections = model["sdcn"][self.environment] * model["scale"]
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         frame.environment = self.environment
         if not frame.flags & MUTED:
             correction = self.corrections[snr_bin(frame.snr_db, len(self.corrections))]
@@ -92,7 +95,7 @@ class Corrector(Struct):
         self.posteriors = zeros(codewords)
 
     @kernel
-    def score(self, frame: Frame, first: int, last: int) -> None:
+    def score(self, frame: WorkingFrame, first: int, last: int) -> None:
         """Fill in the distortions of environments first ... last - 1."""
         tables = self.tables
         self.bin = snr_bin(frame.snr_db, len(tables.centres))
@@ -112,7 +115,7 @@ class Corrector(Struct):
             self.distortions[m] = least(nearest)
 
     @kernel
-    def correct(self, frame: Frame) -> None:
+    def correct(self, frame: WorkingFrame) -> None:
         """Correct the frame that was scored last, by the environments that have weight."""
         for i in range(0, len(self.corrected), LANES):
             store(self.corrected, i, spread(0.0))
@@ -144,12 +147,13 @@ class Corrector(Struct):
 
 class Fcdcn(Stage):
     def __init__(self, model: Model, environment: str) -> None:
+        self.reads = [SNR, features(len(model["mean"]))]
         self.environment = model.environments.index(environment)
         self.corrector = Corrector(model)
         self.corrector.weights[self.environment] = 1
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         frame.environment = self.environment
         if not frame.flags & MUTED:
             self.corrector.score(frame, self.environment, self.environment + 1)
@@ -163,13 +167,20 @@ class Imfcdcn(Stage):
     When the surroundings change, it makes the running mean before it forget them too.
     """
 
+    stored_as = "Imfcdcn"
+
     def __init__(self, model: Model, memory: int, cmn: RunningCmn) -> None:
-        self.mean_count = cmn.moments.view("count")
+        dim = len(model["mean"])
+        self.reads = [SNR, features(dim), running_mean(dim)]
+        self.moments = cmn.moments
         self.corrector = Corrector(model)
         self.evidence = Evidence(model, memory)
 
+    def state(self) -> State:
+        return {"evidence": self.evidence}
+
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         corrector, evidence = self.corrector, self.evidence
         if not frame.flags & MUTED:
             corrector.score(frame, 0, len(corrector.weights))
@@ -177,7 +188,7 @@ class Imfcdcn(Stage):
                 evidence.gather(frame, corrector.bin, corrector.distortions)
             evidence.choose(corrector.weights, _LEAD + _EARLY_LEAD / (evidence.count + 1))
             if evidence.upset:
-                self.mean_count[0] = min(self.mean_count[0], AFTER_UPSET)
+                self.moments.count = min(self.moments.count, AFTER_UPSET)
             corrector.correct(frame)
         frame.environment = evidence.choice
         return True
@@ -186,22 +197,31 @@ class Imfcdcn(Stage):
 class Mfcdcn(Stage):
     """Decides once for each utterance, whose frames wait for the flush, up to `limit` of them."""
 
+    stored_as = "Mfcdcn"
+
     def __init__(self, model: Model, limit: int) -> None:
+        dim = len(model["mean"])
+        self.reads, self.leaves = [SNR, features(dim), running_mean(dim)], [running_mean(dim)]
         self.corrector = Corrector(model)
         self.evidence = Evidence(model, 2**60)
-        self.line = DelayLine(2 * self.corrector.dim, future=limit)  # with the running mean
+        self.line = DelayLine(2 * dim, future=limit)  # the features, then their mean
+
+    def state(self) -> State:
+        return {"evidence": self.evidence, "line": self.line}
 
     def end_utterance(self) -> None:
-        self.evidence.view("count")[0] = 0
+        self.evidence.count = 0
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         corrector, evidence = self.corrector, self.evidence
         if not frame.draining and not frame.flags & (MUTED | PAUSED):
             corrector.score(frame, 0, len(corrector.weights))
             evidence.gather(frame, corrector.bin, corrector.distortions)
+        copy(frame.values[corrector.dim :], frame.mean, corrector.dim)
         if not self.line.advance(frame):
             return False
+        copy(frame.mean, frame.values[corrector.dim :], corrector.dim)
         frame.environment = evidence.choose(corrector.weights, 0.0)
         if not frame.flags & MUTED:
             corrector.score(frame, 0, len(corrector.weights))

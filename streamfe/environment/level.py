@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from streamfe.audio.samples import FULL_SCALE
+from streamfe.engine.frame import LEVEL, SAMPLES, WorkingFrame
 from streamfe.engine.lanes import (
     LANES,
     Floats,
@@ -19,7 +20,7 @@ from streamfe.engine.lanes import (
     spread,
     total,
 )
-from streamfe.engine.stage import Frame, Stage
+from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
 from streamfe.frames import CLIPPED, MUTED
 
@@ -36,11 +37,14 @@ def _is_blank(samples: Floats, start: int) -> bool:
 
 
 class LevelMeter(Stage):
+    reads = (SAMPLES,)
+    leaves = (LEVEL,)
+
     def __init__(self, window: int) -> None:
         self.inside = padded(np.ones(window))
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         sums = squares = peaks = spread(0.0)
         origin = spread(frame.samples[0])  # measured from here, a DC offset loses no precision
         for i in range(0, len(self.inside), LANES):

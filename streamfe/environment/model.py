@@ -4,13 +4,11 @@ docs/compensation.md describes the arrays. Kernels index them without checks, so
 range is checked here.
 """
 
-import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from pathlib import Path
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,8 +16,8 @@ from pydantic import BaseModel, Field, ValidationError
 
 from streamfe.config import Config
 from streamfe.data import bundled_models
-from streamfe.engine.archive import Arrays, Format
-from streamfe.engine.lanes import LANES
+from streamfe.engine import recurrent
+from streamfe.engine.archive import Arrays, Format, check_shapes, digest_of, read_shared
 from streamfe.errors import ModelError
 from streamfe.features.analysis import Analysis
 from streamfe.formats.atomic import atomic_write
@@ -27,7 +25,6 @@ from streamfe.formats.atomic import atomic_write
 MODEL = Format("model", version=1, max_bytes=256 << 20, error=ModelError)
 MAX_ENVIRONMENTS = 254
 MAX_NAME = 64
-MAX_SIZE = 1024  # of any axis: codewords, SNR bins, network units
 CLEAN = "clean"
 
 NETWORK_BANDS = 64
@@ -54,16 +51,7 @@ _PARTS: dict[str, dict[str, str]] = {
         "cue_penalties": "M L",
     },
     "mixture": {"mixture_weights": "G", "mixture_means": "G D", "mixture_variances": "G D"},
-    "network": {
-        "input_weights": "H F",
-        "input_bias": "H",
-        "gate_weights": "4H 2H",
-        "gate_bias": "4H",
-        "hidden_weights": "H 2H",
-        "hidden_bias": "H",
-        "output_weights": "D H",
-        "output_bias": "D",
-    },
+    "network": recurrent.AXES,
 }
 _POSITIVE = ("deviation", "scale", "precisions", "mixture_weights", "mixture_variances")
 _NEEDS = {"none": "speech", "cdcn": "mixture", "neural": "network"}  # the others need the tables
@@ -105,28 +93,12 @@ class Model:
             dim = Analysis(**self.analysis).static_dim
         except ValidationError:
             raise ModelError("the model's front end is unknown here: upgrade streamfe") from None
-        hidden = np.size(self.arrays.get("input_bias", ()))
-        sizes = {
-            "D": dim,
-            "2D": 2 * dim,
-            "M": len(self.environments),
-            "F": NETWORK_SPAN * network_inputs(dim),
-            "H": hidden if hidden % LANES == 0 and 0 < hidden <= MAX_SIZE else -1,
-            "2H": 2 * hidden,
-            "4H": 4 * hidden,
-        }
-        expected = {k: v for part in {"speech", *self.parts} for k, v in _PARTS[part].items()}
-        if expected.keys() != self.arrays.keys() or ("tables" in self.parts) != bool(sizes["M"]):
+        if ("tables" in self.parts) != bool(self.environments):
             raise ModelError("the model is damaged: it does not hold the arrays that it should")
-        for name, axes in expected.items():
-            array = self.arrays[name]
-            for axis, length in zip(axes.split(), array.shape, strict=False):
-                sizes.setdefault(axis, min(max(length, 1), MAX_SIZE))
-            if array.shape != tuple(sizes.get(axis) for axis in axes.split()):
-                raise ModelError(f"the model is damaged: {name} has the wrong shape")
-            values = array.astype(np.float64)
-            if not np.all((values >= (1e-7 if name in _POSITIVE else -6e4)) & (values <= 6e4)):
-                raise ModelError(f"the model is damaged: {name} is out of range")
+        sizes = {"D": dim, "2D": 2 * dim, "M": len(self.environments)}
+        sizes |= recurrent.axis_sizes(self.arrays, NETWORK_SPAN * network_inputs(dim))
+        axes = {k: v for part in {"speech", *self.parts} for k, v in _PARTS[part].items()}
+        check_shapes(self.arrays, axes, sizes, _POSITIVE)
 
     def __getitem__(self, name: str) -> Any:
         return self.arrays[name].astype(np.float64)
@@ -137,11 +109,7 @@ class Model:
 
     @cached_property
     def digest(self) -> str:
-        """Names what the model computes, wherever it lies and whatever its notes say."""
-        digest = hashlib.sha256(json.dumps(self.environments).encode())
-        for name in sorted(self.arrays):
-            digest.update(self[name].astype("<f8").tobytes())
-        return digest.hexdigest()[:16]
+        return digest_of(self.arrays, json.dumps(self.environments))
 
     def require(self, config: Config) -> None:
         """Refuse a front end, a method or an environment that the model was not made for."""
@@ -183,26 +151,10 @@ class Model:
 
 def load_model(name: str | os.PathLike[str]) -> Model:
     """A bundled model by its name, or a model file."""
-    path = bundled_models().get(name) if isinstance(name, str) else None
-    try:
-        path = path or Path(name).expanduser()
-        status = path.stat()
-        if not path.is_file() or status.st_size > MODEL.max_bytes:
-            raise ModelError(f"a model is a file of at most {MODEL.max_bytes >> 20} MB")
-        return _read(path.absolute(), (status.st_ino, status.st_size, status.st_mtime_ns))
-    except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
-    except (OSError, ValueError, RuntimeError) as error:
-        raise ModelError(
-            f"cannot read the model {str(name)!r} ({getattr(error, 'strerror', error)}): give a "
-            f"file made by `streamfe train`, or one of {', '.join(bundled_models())}"
-        ) from None
-
-
-@lru_cache(maxsize=16)
-def _read(path: Path, _version: tuple[int, ...]) -> Model:
-    """Streams that name the same file share one copy of it."""
-    return Model.from_bytes(path.read_bytes())
+    bundled = bundled_models()
+    advice = f"give a file made by `streamfe train`, or one of {', '.join(bundled)}"
+    path = bundled.get(name, name) if isinstance(name, str) else name
+    return read_shared(path, MODEL, Model.from_bytes, advice)
 
 
 def model_for(config: Config) -> Model | None:

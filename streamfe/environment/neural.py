@@ -1,66 +1,75 @@
 """Learned compensation: a small recurrent network predicts the clean-minus-degraded features.
 
-a = relu(W1 [f(t), f(t+1), f(t+2)] + b1)        f: the inputs that `Observe` gathers
-h = LSTM(a)                                     Hochreiter and Schmidhuber, 1997
-x = z(t) + deviation * (W3 relu(W2 [a, h] + b2) + b3)
+    x = z(t) + deviation * network([f(t), f(t+1), f(t+2)])
+
+The network is that of `engine/recurrent.py`, and f holds the inputs that `Observe` gathers.
 """
 
 from functools import lru_cache
 
 from streamfe.config import Config
-from streamfe.engine.lanes import (
-    LANES,
-    Floats,
-    Lanes,
-    copy,
-    exp,
-    fma,
-    load,
-    log,
-    maximum,
-    minimum,
-    padded,
-    store,
-    zeros,
+from streamfe.engine.frame import (
+    SNR,
+    SPECTRUM,
+    Content,
+    WorkingFrame,
+    features,
+    running_mean,
+    values,
 )
+from streamfe.engine.lanes import LANES, copy, fma, load, log, store, zeros
 from streamfe.engine.matrix import Matrix
-from streamfe.engine.stage import COUNT, VALUE, DelayLine, Frame, Range, Stage
-from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.recurrent import MAX_CELL, Layers, Recurrent
+from streamfe.engine.stage import DelayLine, Stage
+from streamfe.engine.state import COUNT, VALUE, State
+from streamfe.engine.structs import kernel
 from streamfe.environment.model import NETWORK_BANDS, NETWORK_SPAN, Model, network_inputs
 from streamfe.features.banks import bin_frequencies, mel_edges, triangles
 from streamfe.frames import FLAGS, MUTED, PAUSED
 from streamfe.normalization.noise import lower_envelope
 
-_MAX_CELL = 100.0  # far into tanh's flat part, so it only stops a drift over hours
+
+def observations(dim: int) -> Content:
+    return values(network_inputs(dim), "network inputs")
 
 
 class Observe(Stage):
-    """Puts the network's other inputs behind the normalised features and their mean.
+    """Puts the network's other inputs behind the normalised features.
 
-    They are a finer log spectrum, less its running mean and again less its lower envelope; the
-    SNR; and a number that falls towards zero as the mean settles.
+    They are the features' mean; a finer log spectrum, less its running mean and again less its
+    lower envelope; the SNR; and a number that falls towards zero as the mean settles.
     """
 
+    stored_as = "Observe"
+
     def __init__(self, config: Config) -> None:
+        dim = config.static_dim
+        self.reads = [SNR, SPECTRUM, features(dim), running_mean(dim)]
+        self.leaves = [observations(dim)]
         edges = mel_edges(100, 0.45 * config.analysis_rate, NETWORK_BANDS)
         self.bank = Matrix(triangles(edges, bin_frequencies(config)))
-        self.dim = config.static_dim
+        self.dim = dim
         self.window = config.cmn_frames
         self.bands, self.mean, self.floor = zeros(3, NETWORK_BANDS)
         self.count = 0
 
-    def state(self) -> dict[str, Range]:
-        return {"mean": VALUE, "floor": VALUE, "count": COUNT}
+    def state(self) -> State:
+        return {
+            "mean": (self.mean, VALUE),
+            "floor": (self.floor, VALUE),
+            "count": (self.view("count"), COUNT),
+        }
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         weight = rise = fall = 0.0
         if not frame.flags & (MUTED | PAUSED):
             self.count = min(self.count + 1, self.window)
             weight = 1 / self.count
-        if not frame.flags & MUTED:
+        if not frame.flags & MUTED:  # for its first frames the envelope follows the mean
             rise, fall = max(weight if self.count <= 10 else 0.0, 0.002), max(weight, 0.06)
         self.bank.apply(frame.power, self.bands)
+        copy(frame.values[self.dim :], frame.mean, self.dim)
         inputs = frame.values[2 * self.dim :]
         for i in range(0, NETWORK_BANDS, LANES):
             bands = log(load(self.bands, i) + 1.0)
@@ -75,77 +84,44 @@ class Observe(Stage):
         return True
 
 
-class Layer(Struct):
-    def __init__(self, weights: Floats, bias: Floats, floor: float) -> None:
-        self.weights = Matrix(weights)
-        self.bias = padded(bias)
-        self.floor = floor  # 0 makes it a rectifier
-
-    @kernel
-    def apply(self, x: Floats, out: Floats) -> None:
-        self.weights.apply(x, out)
-        for i in range(0, len(self.bias), LANES):
-            y = maximum(load(out, i) + load(self.bias, i), self.floor)
-            store(out, i, minimum(y, 1e6))
-
-
 @lru_cache(maxsize=4)
-def _layers(model: Model) -> tuple[Layer, ...]:
-    """Shared by all streams of a model."""
-    scale = model["deviation"]
-    return (
-        Layer(model["input_weights"], model["input_bias"], 0.0),
-        Layer(model["gate_weights"], model["gate_bias"], -1e6),
-        Layer(model["hidden_weights"], model["hidden_bias"], 0.0),
-        Layer(scale[:, None] * model["output_weights"], scale * model["output_bias"], -1e6),
-    )
-
-
-@kernel
-def _sigmoid(x: Lanes) -> Lanes:
-    return 1.0 / (1.0 + exp(0.0 - x))
-
-
-@kernel
-def _tanh(x: Lanes) -> Lanes:
-    return fma(_sigmoid(x + x), 2.0, -1.0)
+def _layers(model: Model) -> Layers:
+    """Shared by all streams of a model. The output layer takes in the deviation."""
+    scales = {"output_weights": model["deviation"][:, None], "output_bias": model["deviation"]}
+    return Layers(lambda name: scales.get(name, 1) * model[name])
 
 
 class Network(Stage):
+    stored_as = "Network"
+
     def __init__(self, model: Model) -> None:
-        self.first, self.gating, self.second, self.last = _layers(model)
-        self.dim, self.units = model.arrays["output_weights"].shape
+        self.dim = len(model["mean"])
+        self.reads = [observations(self.dim)]
+        self.leaves = [features(self.dim), running_mean(self.dim)]
+        self.network = Recurrent(_layers(model))
         self.line = DelayLine(network_inputs(self.dim), future=NETWORK_SPAN - 1)
         self.inputs = zeros(NETWORK_SPAN * self.line.width)
-        self.both = zeros(2 * self.units)  # a, then h
-        self.gates = zeros(4 * self.units)  # input, forget, candidate, output
-        self.cell, self.hidden = zeros(2, self.units)
-        self.correction = zeros(self.dim)
 
-    def state(self) -> dict[str, Range]:
-        return {"both": VALUE, "cell": (-_MAX_CELL, _MAX_CELL)}
+    def state(self) -> State:
+        return {
+            "both": (self.network.activations, VALUE),
+            "cell": (self.network.cell, (-MAX_CELL, MAX_CELL)),
+            "line": self.line,
+        }
 
     @kernel
-    def step(self, frame: Frame) -> bool:
-        line, units = self.line, self.units
+    def step(self, frame: WorkingFrame) -> bool:
+        line = self.line
         if not line.advance(frame):
             return False
+        copy(frame.mean, frame.values[self.dim :], self.dim)  # that of the delayed frame
         if frame.flags & MUTED:
             return True
         for offset in range(NETWORK_SPAN):
             # A muted frame ahead is not audio, so the current one stands in for it.
             row = line.at(0 if int(line.marks[line.at(offset), FLAGS]) & MUTED else offset)
             copy(self.inputs[offset * line.width :], line.rows[row], line.width)
-        self.first.apply(self.inputs, self.both)
-        self.gating.apply(self.both, self.gates)
-        for i in range(0, units, LANES):
-            kept = _sigmoid(load(self.gates, units + i)) * load(self.cell, i)
-            cell = fma(_sigmoid(load(self.gates, i)), _tanh(load(self.gates, 2 * units + i)), kept)
-            cell = minimum(maximum(cell, -_MAX_CELL), _MAX_CELL)
-            store(self.cell, i, cell)
-            store(self.both, units + i, _sigmoid(load(self.gates, 3 * units + i)) * _tanh(cell))
-        self.second.apply(self.both, self.hidden)
-        self.last.apply(self.hidden, self.correction)
+        self.network.advance(self.inputs)
         for i in range(self.dim):
-            frame.values[i] += self.correction[i]
+            frame.values[i] += self.network.output[i]
         return True

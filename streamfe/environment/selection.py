@@ -10,8 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamfe.engine.frame import WorkingFrame
 from streamfe.engine.lanes import LANES, Floats, copy, fma, load, padded, spread, total, zeros
-from streamfe.engine.stage import COUNT, POWER, VALUE, Frame, Range, Stateful
+from streamfe.engine.state import COUNT, POWER, VALUE, State, Stateful
 from streamfe.engine.structs import Struct, kernel
 from streamfe.environment.model import Model
 from streamfe.frames import NO_ENVIRONMENT
@@ -51,16 +52,16 @@ class Evidence(Stateful):
         self.choice = NO_ENVIRONMENT
         self.upset = False  # whether the latest choice found the surroundings changed
 
-    def state(self) -> dict[str, Range]:
+    def state(self) -> State:
         return {
-            "recent": VALUE,
-            "distortions": POWER,
-            "count": COUNT,
-            "choice": (0, NO_ENVIRONMENT),
+            "recent": (self.recent, VALUE),
+            "distortions": (self.distortions, POWER),
+            "count": (self.view("count"), COUNT),
+            "choice": (self.view("choice"), (0, NO_ENVIRONMENT)),
         }
 
     @kernel
-    def gather(self, frame: Frame, snr_bin: int, vq_distortions: Floats) -> None:
+    def gather(self, frame: WorkingFrame, snr_bin: int, vq_distortions: Floats) -> None:
         distortions = self.latest  # a copy, because the correction still needs them as they are
         copy(distortions, vq_distortions, len(distortions))
         if self.refined:
@@ -74,10 +75,10 @@ class Evidence(Stateful):
             self.distortions[m] += rate * (min(distortions[m] - best, most) - self.distortions[m])
 
     @kernel
-    def add_cues(self, frame: Frame, snr_bin: int, distortions: Floats) -> None:
+    def add_cues(self, frame: WorkingFrame, snr_bin: int, distortions: Floats) -> None:
         cues, dim = self.cues, len(self.recent)
         for i in range(dim):
-            raw = min(max((frame.values[i] + frame.values[dim + i]) / cues.scale[i], -1e6), 1e6)
+            raw = min(max((frame.values[i] + frame.mean[i]) / cues.scale[i], -1e6), 1e6)
             change = raw - self.recent[i] if self.count else 0.0
             self.observed[i], self.observed[dim + i] = raw, change
             self.recent[i] = raw - CUE_POLE * change

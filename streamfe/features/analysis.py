@@ -3,25 +3,26 @@
 A model belongs to one `Analysis`. Defaults are part of fingerprints and models: never change one.
 """
 
-from typing import Annotated, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import BaseModel, Field, field_validator, model_validator
+
+from streamfe.families import FAMILIES, families_taking
 
 MAX_FFT_SIZE = 4096
 _MAX_QSS_SAMPLES = 1024  # its shortest window passes through a frame's values
 
-BankFeature = Literal["mfcc", "fbank", "qss-mfcc", "plp", "pncc"]
-LpFeature = Literal["lpcc", "acw", "pfl1", "pfl2", "osalpc1", "osalpc2", "smc", "lsmywe", "lsywe"]
-_LP_FEATURES = get_args(LpFeature)
-# Other features would ignore these options, so they refuse them.
-_USED_BY = {
-    "noise_removal": ("mfcc", "fbank", "qss-mfcc", "plp"),
-    "energy": ("mfcc", "fbank", "plp", *_LP_FEATURES),
-    "lp_order": ("qss-mfcc", "plp", *_LP_FEATURES),
-    **dict.fromkeys(("band_rasta", "band_rasta_pole", "band_rasta_j"), ("plp",)),
-    **dict.fromkeys(("pfl_alpha", "pfl_beta"), ("pfl1", "pfl2")),
-    **dict.fromkeys(("qss_max_ms", "qss_threshold"), ("qss-mfcc",)),
-}
+if TYPE_CHECKING:
+    Feature = str
+else:
+    Feature = Literal[*FAMILIES]
+
+# A family that does not take one of these only warns of it, because programs have long passed
+# them. It refuses any other option that it does not take.
+_TOLERATED = (
+    *("bank", "bands", "low_hz", "high_hz", "log"),
+    *("cepstra", "lifter", "lifter_type", "lifter_deviations"),
+)
 
 
 def split_numbers(value: object) -> object:
@@ -30,7 +31,7 @@ def split_numbers(value: object) -> object:
 
 
 class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
-    feature: Literal[BankFeature, LpFeature] = Field("mfcc", description="The family of features.")
+    feature: Feature = Field("mfcc", description="The family of features.")
     analysis_rate: int = Field(
         16000, ge=8000, le=48000, description="The rate in Hz that audio is resampled to."
     )
@@ -60,7 +61,10 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     bands: int = Field(23, ge=4, le=256, description="The number of filters.")
     low_hz: float = Field(20.0, ge=0, le=24000, description="The lower edge of the bank.")
     high_hz: float | None = Field(
-        None, gt=0, le=24000, description="Its upper edge; by default half the analysis rate."
+        None,
+        ge=-24000,
+        le=24000,
+        description="Its upper edge; by default half the analysis rate. Below 0, that much lower.",
     )
     noise_removal: bool = Field(False, description="PocketSphinx's suppression of steady noise.")
     log: Literal["kaldi", "sphinx", "whisper"] = Field(
@@ -110,11 +114,21 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
 
     @property
     def top_hz(self) -> float:
-        return self.high_hz or self.analysis_rate / 2
+        high_hz = self.high_hz or 0
+        return high_hz if high_hz > 0 else self.analysis_rate / 2 + high_hz
 
     @property
     def static_dim(self) -> int:
-        return self.bands if self.feature == "fbank" else self.cepstra
+        return self.cepstra if self.takes("cepstra") else self.bands
+
+    def takes(self, option: str) -> bool:
+        """Whether the option applies to this family of features."""
+        return option in FAMILIES[self.feature].options or not families_taking(option)
+
+    def _changed(self) -> list[str]:
+        """The options that differ from their defaults."""
+        fields = type(self).model_fields
+        return [name for name, value in vars(self).items() if value != fields[name].default]
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
@@ -149,15 +163,12 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
 
     @model_validator(mode="after")
     def _options_suit_the_feature(self) -> Self:
-        for name, users in _USED_BY.items():
-            if (
-                self.feature not in users
-                and getattr(self, name) != Analysis.model_fields[name].default
-            ):
-                raise ValueError(
-                    f"{name} is an option of {', '.join(users)}, not of {self.feature}"
-                )
-        if self.feature in _USED_BY["lp_order"]:
+        for name in self._changed():
+            tolerated = name in _TOLERATED or (name, self.feature) == ("energy", "fbank")
+            if not (self.takes(name) or tolerated):
+                takers = ", ".join(families_taking(name))
+                raise ValueError(f"{name} is an option of {takers}, not of {self.feature}")
+        if self.takes("lp_order"):
             most = self.bands - 1 if self.feature == "plp" else self.window_samples // 4
             if self.lp_order > most:
                 limit = "bands" if self.feature == "plp" else "window_ms"

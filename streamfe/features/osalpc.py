@@ -12,21 +12,26 @@ c[0] is the log of the fit's error, which grows with the fourth power of amplitu
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from streamfe.engine.doubles import Doubles, dot
-from streamfe.engine.lanes import copy, zeros
-from streamfe.engine.stage import Frame, Stage
+from streamfe.config import Config
+from streamfe.engine.frame import WINDOWED, WorkingFrame, features
+from streamfe.engine.lanes import Doubles, copy, dot, zeros
+from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
 from streamfe.features.analysis import Analysis
 from streamfe.features.banks import inverse_even_dft
 from streamfe.features.fft import Fft
+from streamfe.features.mel import liftering
 from streamfe.features.prediction import MIN_ERROR, Predictor, autocorrelate
 
 
 class Lags(Stage):
     """Estimates R from the frame and weighs it, for the stage that follows."""
+
+    reads = (WINDOWED,)
 
     def __init__(self, analysis: Analysis) -> None:
         self.samples = np.zeros(analysis.window_samples)
@@ -38,7 +43,7 @@ class Lags(Stage):
             self.weights[0] *= 0 if self.coherence else 0.5
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         x = self.samples
         copy(x, frame.windowed, len(x))
         count = len(x) - (len(self.values) - 1 if self.coherence else 0)
@@ -49,11 +54,12 @@ class Lags(Stage):
 
 class OneSided(Stage):
     def __init__(self, analysis: Analysis, lags: Doubles) -> None:
+        self.leaves = [features(analysis.cepstra)]
         self.lags = lags
         self.model = Predictor(analysis.lp_order, analysis.cepstra)
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         autocorrelate(self.lags, self.model.lags, 1 / len(self.lags))
         self.model.fit()
         self.model.write_cepstrum(frame.values)
@@ -62,6 +68,7 @@ class OneSided(Stage):
 
 class ModifiedCoherence(Stage):
     def __init__(self, analysis: Analysis, lags: Doubles) -> None:
+        self.leaves = [features(analysis.cepstra)]
         size = 1 << (4 * len(lags) - 1).bit_length()
         self.lags = lags
         self.fft = Fft(size, len(lags))
@@ -71,7 +78,7 @@ class ModifiedCoherence(Stage):
         self.model = Predictor(analysis.lp_order, analysis.cepstra)
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         copy(self.sequence, self.lags, len(self.lags))
         self.fft.power(self.sequence, self.power)
         for k in range(len(self.magnitude)):
@@ -87,6 +94,7 @@ class YuleWalker(Stage):
     """Solved by modified Gram-Schmidt: the normal equations would square a bad condition number."""
 
     def __init__(self, analysis: Analysis, lags: Doubles) -> None:
+        self.leaves = [features(analysis.cepstra)]
         order = analysis.lp_order
         self.lags = lags
         self.first = order + 1 if analysis.feature == "lsmywe" else 1
@@ -95,7 +103,7 @@ class YuleWalker(Stage):
         self.model = Predictor(order, analysis.cepstra)
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         columns, a = self.columns, self.model.a
         for k in range(len(a)):
             for i in range(columns.shape[1]):
@@ -114,3 +122,20 @@ class YuleWalker(Stage):
         self.model.error = max(dot(columns[0], columns[0]) / columns.shape[1], MIN_ERROR)
         self.model.write_cepstrum(frame.values)
         return True
+
+
+def _stages(config: Config, fit: Callable[[Analysis, Doubles], Stage]) -> list[Stage]:
+    lags = Lags(config)
+    return [lags, fit(config, lags.values), liftering(config)]
+
+
+def one_sided_stages(config: Config) -> list[Stage]:
+    return _stages(config, OneSided)
+
+
+def coherence_stages(config: Config) -> list[Stage]:
+    return _stages(config, ModifiedCoherence)
+
+
+def yule_walker_stages(config: Config) -> list[Stage]:
+    return _stages(config, YuleWalker)

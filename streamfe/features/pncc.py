@@ -11,6 +11,8 @@ Kim's code drops the first and last two frames. Here they take Q from the frames
 and change no state, so the others keep his values. Frames beside muted ones change none either.
 """
 
+from streamfe.config import Config
+from streamfe.engine.frame import LEVEL, WorkingFrame, band_energies, features
 from streamfe.engine.lanes import (
     LANES,
     Lanes,
@@ -26,8 +28,11 @@ from streamfe.engine.lanes import (
     zeros,
 )
 from streamfe.engine.matrix import Matrix
-from streamfe.engine.stage import POWER, DelayLine, Frame, Range, Stage
+from streamfe.engine.stage import DelayLine, Stage
+from streamfe.engine.state import FRACTION, POWER, State
 from streamfe.engine.structs import kernel
+from streamfe.features.banks import cepstral_transform
+from streamfe.features.mel import FilterBank, Transform
 from streamfe.frames import FLAGS, MUTED
 from streamfe.normalization.noise import lower_envelope, neighbour_mean
 
@@ -41,18 +46,28 @@ _TINY = 1e-20  # keeps what decays from becoming a slow denormal number
 class PowerNormalisation(Stage):
     """From P to V."""
 
+    stored_as = "PowerNormalisation"
+
     def __init__(self, bands: int) -> None:
+        self.reads, self.leaves = [LEVEL, band_energies(bands)], [features(bands)]
         self.line = DelayLine(bands, past=_REACH, future=_REACH)
         self.started = False
         self.noise, self.floor, self.peak, self.ratios, self.weighted = zeros(5, bands)
         self.mean_power = _FIRST_MEAN_POWER
         self.neighbours = Matrix(neighbour_mean(bands))
 
-    def state(self) -> dict[str, Range]:
-        return {"started": (0, 1), **dict.fromkeys(("noise", "floor", "peak", "mean_power"), POWER)}
+    def state(self) -> State:
+        return {
+            "started": (self.view("started"), FRACTION),
+            "noise": (self.noise, POWER),
+            "floor": (self.floor, POWER),
+            "peak": (self.peak, POWER),
+            "mean_power": (self.view("mean_power"), POWER),
+            "line": self.line,
+        }
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         line = self.line
         if not line.advance(frame):
             return False
@@ -95,3 +110,11 @@ class PowerNormalisation(Stage):
             store(self.noise, i, maximum(noise, _TINY))
             store(self.floor, i, maximum(floor, _TINY))
             store(self.peak, i, maximum(maximum(decayed, rectified), _TINY))
+
+
+def pncc_stages(config: Config) -> list[Stage]:
+    return [
+        FilterBank(config),
+        PowerNormalisation(config.bands),
+        Transform(cepstral_transform(config)),
+    ]

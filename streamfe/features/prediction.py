@@ -10,8 +10,7 @@ import math
 
 import numpy as np
 
-from streamfe.engine.doubles import Doubles, dot
-from streamfe.engine.lanes import Floats
+from streamfe.engine.lanes import Doubles, Floats, dot
 from streamfe.engine.structs import Struct, kernel
 
 MIN_ERROR = float(np.finfo(np.float32).eps)  # so that digital silence has a logarithm

@@ -14,12 +14,15 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamfe.config import Config
+from streamfe.engine.frame import SAMPLES, WorkingFrame, band_energies
 from streamfe.engine.lanes import LANES, Floats, load, store, zeros
-from streamfe.engine.stage import DelayLine, Frame, Stage
+from streamfe.engine.stage import DelayLine, Stage
+from streamfe.engine.state import State
 from streamfe.engine.structs import kernel
 from streamfe.features.analysis import Analysis
 from streamfe.features.fft import Fft
-from streamfe.features.mel import bank_matrix
+from streamfe.features.mel import bank_matrix, mfcc_stages
 from streamfe.features.prediction import MIN_ERROR, Predictor
 from streamfe.features.spectrum import taper
 
@@ -38,7 +41,10 @@ def _tapers(name: str, lengths: range) -> Floats:
 class VariableScaleBank(Stage):
     """Takes the place of `FilterBank`. The frame's own window is the shortest."""
 
+    stored_as = "VariableScaleBank"
+
     def __init__(self, analysis: Analysis) -> None:
+        self.reads, self.leaves = [SAMPLES], [band_energies(analysis.bands)]
         longest = analysis.model_copy(update={"window_ms": analysis.qss_max_ms, "fft_size": None})
         if analysis.fft_points > longest.fft_points:
             longest = analysis.model_copy(update={"window_ms": analysis.qss_max_ms})
@@ -58,8 +64,11 @@ class VariableScaleBank(Stage):
         self.windowed, self.power = zeros(2, longest.fft_points)
         self.bank = bank_matrix(longest)
 
+    def state(self) -> State:
+        return {"line": self.line}
+
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         for i in range(0, self.shortest, LANES):
             emphasised = load(frame.samples, i) - load(frame.previous, i) * self.preemphasis
             store(frame.values, i, emphasised)
@@ -108,3 +117,7 @@ class VariableScaleBank(Stage):
             self.model.lags[k] = self.sums[end, k] - self.sums[start + k, k]
         self.model.fit()
         return (end - start) * math.log(max(self.model.error / (end - start), MIN_ERROR))
+
+
+def qss_stages(config: Config) -> list[Stage]:
+    return mfcc_stages(config, VariableScaleBank(config))

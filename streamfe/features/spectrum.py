@@ -5,8 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.engine.frame import ENERGY, SAMPLES, SPECTRUM, WINDOWED, WorkingFrame
 from streamfe.engine.lanes import LANES, fma, load, padded, spread, store, total
-from streamfe.engine.stage import COUNT, Frame, Range, Stage
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import COUNT, State
 from streamfe.engine.structs import kernel
 from streamfe.features.analysis import Analysis
 from streamfe.features.fft import Fft
@@ -30,6 +32,9 @@ def taper(name: str, length: int) -> NDArray[np.float64]:
 class Spectrum(Stage):
     """Fills `frame.energy` (before pre-emphasis), `frame.windowed` and `frame.power`."""
 
+    reads = (SAMPLES,)
+    leaves = (ENERGY, WINDOWED, SPECTRUM)
+
     def __init__(self, analysis: Analysis) -> None:
         self.length = analysis.window_samples
         self.taper = padded(taper(analysis.window, self.length))
@@ -40,7 +45,7 @@ class Spectrum(Stage):
         self.fft = Fft(analysis.fft_points, self.length)
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         sums = squares = spread(0.0)
         if self.remove_dc:
             for i in range(0, self.length, LANES):
@@ -64,15 +69,18 @@ class Spectrum(Stage):
 class Dither(Stage):
     """Adds Gaussian noise to each frame, from a generator that is part of the stream's state."""
 
+    stored_as = "Dither"
+    reads = (SAMPLES,)
+
     def __init__(self, deviation: float, seed: int) -> None:
         self.deviation = deviation
         self.draws = seed << 28
 
-    def state(self) -> dict[str, Range]:
-        return {"draws": (0, 2 * COUNT[1])}
+    def state(self) -> State:
+        return {"draws": (self.view("draws"), (0, 2 * COUNT[1]))}
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         for i in range(frame.length):
             self.draws += 1
             # SplitMix64 (Steele, Lea and Flood, 2014), then Box and Muller's transform.

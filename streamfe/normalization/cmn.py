@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.engine.frame import LEVEL, SNR, WorkingFrame, features, running_mean
 from streamfe.engine.lanes import Floats, copy
-from streamfe.engine.stage import COUNT, POWER, VALUE, DelayLine, Frame, Range, Stage, Stateful
+from streamfe.engine.stage import DelayLine, Stage
+from streamfe.engine.state import COUNT, SIGNED_POWER, VALUE, State, Stateful
 from streamfe.engine.structs import kernel
 from streamfe.frames import MUTED, PAUSED
 
@@ -36,8 +38,12 @@ class Moments(Stateful):
         self.square = prior.variance + self.mean**2
         self.count = prior.frames
 
-    def state(self) -> dict[str, Range]:
-        return {"mean": VALUE, "square": (-POWER[1], POWER[1]), "count": COUNT}
+    def state(self) -> State:
+        return {
+            "mean": (self.mean, VALUE),
+            "square": (self.square, SIGNED_POWER),
+            "count": (self.view("count"), COUNT),
+        }
 
     @kernel
     def blend(self, row: Floats, weight: float) -> None:
@@ -60,21 +66,27 @@ class RunningCmn(Stage):
     """The mean of all frames so far, the prior's included, forgetting once there are `window`.
 
     Long pauses are left out, so the mean stays that of speech with its ordinary silences.
-    The mean is left behind the features, for the stages that follow.
     """
 
+    stored_as = "RunningCmn"
+
     def __init__(self, prior: Prior, window: int, variance: bool = False) -> None:
+        dim = len(prior.mean)
+        self.reads, self.leaves = [SNR, features(dim)], [running_mean(dim)]
         self.moments = Moments(prior, variance)
         self.window = window
 
+    def state(self) -> State:
+        return {"moments": self.moments}
+
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         moments = self.moments
         if not frame.flags & (MUTED | PAUSED):
             moments.count = min(moments.count + 1, self.window)
             moments.blend(frame.values, 1 / moments.count)
         moments.normalise(frame.values)
-        copy(frame.values[len(moments.mean) :], moments.mean, len(moments.mean))
+        copy(frame.mean, moments.mean, len(moments.mean))
         return True
 
 
@@ -82,12 +94,13 @@ class RestoreMean(Stage):
     """Undoes `RunningCmn`."""
 
     def __init__(self, dim: int) -> None:
+        self.reads = [features(dim), running_mean(dim)]
         self.dim = dim
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         for i in range(self.dim):
-            frame.values[i] += frame.values[self.dim + i]
+            frame.values[i] += frame.mean[i]
         return True
 
 
@@ -97,7 +110,10 @@ class SlidingCmn(Stage):
     The prior plays the part of Kaldi's global statistics: it fills what the window lacks.
     """
 
+    stored_as = "SlidingCmn"
+
     def __init__(self, prior: Prior, window: int, variance: bool) -> None:
+        self.reads = [LEVEL, features(len(prior.mean))]
         self.moments = Moments(prior, variance)
         self.prior_mean, self.prior_square = self.moments.mean.copy(), self.moments.square.copy()
         self.prior_frames = prior.frames
@@ -105,12 +121,17 @@ class SlidingCmn(Stage):
         self.sums, self.squares = np.zeros((2, len(prior.mean)))
         self.seen = 0
 
-    def state(self) -> dict[str, Range]:
-        wide = (-POWER[1], POWER[1])
-        return {"rows": VALUE, "sums": wide, "squares": wide, "seen": COUNT}
+    def state(self) -> State:
+        return {
+            "rows": (self.rows, VALUE),
+            "sums": (self.sums, SIGNED_POWER),
+            "squares": (self.squares, SIGNED_POWER),
+            "seen": (self.view("seen"), COUNT),
+            "moments": self.moments,
+        }
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         if not frame.flags & MUTED:
             window, row = len(self.rows), self.rows[self.seen % len(self.rows)]
             self.seen += 1
@@ -135,15 +156,21 @@ class UtteranceCmn(Stage):
     Past `limit` frames the oldest one leaves, with the mean of all that has been heard.
     """
 
+    stored_as = "UtteranceCmn"
+
     def __init__(self, dim: int, limit: int, variance: bool) -> None:
+        self.reads = [LEVEL, features(dim)]
         self.moments = Moments(Prior(np.zeros(dim), np.ones(dim), 0), variance)
         self.line = DelayLine(dim, future=limit)
 
+    def state(self) -> State:
+        return {"moments": self.moments, "line": self.line}
+
     def end_utterance(self) -> None:
-        self.moments.view("count")[0] = 0
+        self.moments.count = 0
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         if not frame.draining and not frame.flags & MUTED:
             self.moments.count += 1
             self.moments.blend(frame.values, 1 / self.moments.count)

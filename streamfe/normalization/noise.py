@@ -7,9 +7,11 @@ time and floored, and its ratio to the power, averaged over neighbouring bands, 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.engine.frame import LEVEL, WorkingFrame, band_energies
 from streamfe.engine.lanes import LANES, Lanes, fma, if_less, load, maximum, minimum, store, zeros
 from streamfe.engine.matrix import Matrix
-from streamfe.engine.stage import POWER, Frame, Range, Stage
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import FRACTION, POWER, State
 from streamfe.engine.structs import kernel
 from streamfe.frames import MUTED
 
@@ -30,18 +32,27 @@ def lower_envelope(envelope: Lanes, value: Lanes, rise: float, fall: float) -> L
 
 
 class NoiseRemoval(Stage):
+    stored_as = "NoiseRemoval"
+
     def __init__(self, bands: int, track_silence: bool) -> None:
+        self.reads = [LEVEL, band_energies(bands)]
         self.track_silence = track_silence
         self.started = False
         self.power, self.noise, self.floor, self.peak = zeros(4, bands)
         self.gains, self.smoothed = zeros(2, bands)
         self.neighbours = Matrix(neighbour_mean(bands))
 
-    def state(self) -> dict[str, Range]:
-        return {"started": (0, 1), "power": POWER, "noise": POWER, "floor": POWER, "peak": POWER}
+    def state(self) -> State:
+        return {
+            "started": (self.view("started"), FRACTION),
+            "power": (self.power, POWER),
+            "noise": (self.noise, POWER),
+            "floor": (self.floor, POWER),
+            "peak": (self.peak, POWER),
+        }
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         if frame.flags & MUTED and not self.track_silence:
             return True
         for i in range(0, len(self.power), LANES):

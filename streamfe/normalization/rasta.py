@@ -11,7 +11,9 @@ and the filter does not see them.
 
 import numpy as np
 
-from streamfe.engine.stage import VALUE, Frame, Range, Stage
+from streamfe.engine.frame import LEVEL, WorkingFrame, values
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import VALUE, State
 from streamfe.engine.structs import kernel
 from streamfe.frames import MUTED
 
@@ -19,19 +21,26 @@ _FILTERS = {"highpass": ((1.0, -1.0), 0.97), "bandpass": ((0.2, 0.1, 0.0, -0.1, 
 
 
 class Rasta(Stage):
+    stored_as = "Rasta"
+
     def __init__(self, dim: int, kind: str, pole: float | None = None) -> None:
+        self.reads = [LEVEL, values(dim)]
         taps, usual_pole = _FILTERS[kind]
         self.taps = np.array(taps)
-        self.pole = usual_pole if pole is None else pole
+        self.pole = usual_pole if pole is None else float(pole)
         self.inputs = np.zeros((dim, len(taps) - 1))  # the latest first
         self.outputs = np.zeros(dim)
         self.seen = 0
 
-    def state(self) -> dict[str, Range]:
-        return {"inputs": VALUE, "outputs": VALUE, "seen": (0, len(self.taps))}
+    def state(self) -> State:
+        return {
+            "inputs": (self.inputs, VALUE),
+            "outputs": (self.outputs, VALUE),
+            "seen": (self.view("seen"), (0, len(self.taps))),
+        }
 
     @kernel
-    def step(self, frame: Frame) -> bool:
+    def step(self, frame: WorkingFrame) -> bool:
         if frame.flags & MUTED:
             for i in range(len(self.outputs)):
                 frame.values[i] = 0.0

@@ -23,9 +23,9 @@ from streamfe.training.silero import RATE, Silero
 from streamfe.training.simulation import Simulation
 
 UNITS = 96
-_SCENE_S = 12
+_SCENES = ((12, 0.85), (2, 0.15))  # their length in seconds, and their share of the hours
 _BATCH, _CHUNK = 48, 100  # scenes at once, and the steps that a gradient reaches back
-_TURN_GAP = 100  # hops: a shorter pause belongs to the turn around it
+_TURN_GAP = 150  # hops: a shorter pause belongs to the turn around it
 _LEAST_SPEECH = 500  # hops
 _CUE_STEP = 0.125  # cues wait in memory as bytes, in steps of about half a decibel
 _INPUT_SCALE = 0.5  # brings the cues to a spread of about 1
@@ -46,36 +46,38 @@ def cues_of(samples: Floats) -> Floats:
     return out
 
 
-def simulate(scenes: Scenes, hours: float, seed: int, report: Report) -> Examples:
-    count, steps = max(round(hours * 3600 / _SCENE_S), 1), round(_SCENE_S / STEP_S)
-    examples = Examples(np.empty((count, steps, CUES), np.int8), np.empty((count, steps, 2), bool))
-    for index in range(count):
-        scene = scenes.draw(_SCENE_S * RATE // HOP + 1, np.random.default_rng([seed, index]))
-        examples.cues[index] = np.rint(cues_of(scene.samples) / _CUE_STEP).clip(-127, 127)
-        # A step is labelled by the hop at the centre of its window, and there are two to a step.
-        for column, flags in enumerate((scene.speech, bridged(scene.speech, _TURN_GAP))):
-            examples.targets[index, :, column] = flags[1::2]
-        report("Simulating", index + 1, count)
-    return examples
+def simulate(scenes: Scenes, hours: float, seed: int, report: Report) -> list[Examples]:
+    """Long scenes, and many short ones, from which it learns to start cold."""
+    counts = [max(round(share * hours * 3600 / seconds), 1) for seconds, share in _SCENES]
+    groups, done = [], 0
+    for count, (seconds, _) in zip(counts, _SCENES, strict=True):
+        shape = count, round(seconds / STEP_S)
+        groups.append(Examples(np.empty((*shape, CUES), np.int8), np.empty((*shape, 2), bool)))
+        for cues, targets in zip(groups[-1].cues, groups[-1].targets, strict=True):
+            scene = scenes.draw(seconds * RATE // HOP + 1, np.random.default_rng([seed, done]))
+            cues[:] = np.rint(cues_of(scene.samples) / _CUE_STEP).clip(-127, 127)
+            # A step has two hops, and is labelled by the one at the centre of its window.
+            targets[:] = np.column_stack([scene.speech, bridged(scene.speech, _TURN_GAP)])[1::2]
+            report("Simulating", done := done + 1, sum(counts))
+    return groups
 
 
-def fit(examples: Examples, epochs: float, seed: int, report: Report) -> Arrays:
+def fit(groups: Sequence[Examples], epochs: float, seed: int, report: Report) -> Arrays:
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
     random, net = np.random.default_rng(seed), Net(CUES, 2, UNITS)
-    count, steps, _ = examples.cues.shape
-    batches = max(math.ceil(epochs * count / _BATCH), 4)
-    total = batches * (steps // _CHUNK)
+    plan = [g for g in groups for _ in range(max(math.ceil(epochs * len(g.cues) / _BATCH), 4))]
+    total = sum(examples.cues.shape[1] // _CHUNK for examples in plan)
     descent = Descent(net, total, peak_rate=3e-3)
     state: Any = None
-    for _ in range(batches):
-        chosen = random.integers(count, size=_BATCH)
+    for examples in (plan[index] for index in random.permutation(len(plan))):
+        chosen = random.integers(len(examples.cues), size=_BATCH)
         cues, targets = (torch.from_numpy(a[chosen]) for a in (examples.cues, examples.targets))
         if state:
             # Most scenes start cold. The rest follow another, as when a stream's room changes.
-            warm = torch.from_numpy(random.random((_BATCH, 1)) < 0.3)
+            warm = torch.from_numpy(random.random((_BATCH, 1)) < 0.2)
             state = tuple(part * warm for part in state)
-        for start in range(0, steps, _CHUNK):
+        for start in range(0, cues.shape[1], _CHUNK):
             inputs = cues[:, start : start + _CHUNK].float() * (_CUE_STEP * _INPUT_SCALE)
             logits, state = descent.forward(inputs, state)
             wanted = targets[:, start : start + _CHUNK].float()

@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from streamfe.assembly import observing_stages
 from streamfe.config import Config
-from streamfe.engine.lanes import Floats
+from streamfe.engine.frame import WorkingFrame, features, running_mean, values
+from streamfe.engine.lanes import Floats, copy
 from streamfe.engine.stage import Stage
-from streamfe.environment.model import Model, network_inputs
-from streamfe.frames import FLAGS, MUTED, PAUSED, Frames
+from streamfe.engine.structs import kernel
+from streamfe.environment.model import Model
+from streamfe.frames import FLAGS, MUTED, PAUSED, Frames, joined
 from streamfe.frontend import FrontEnd
 from streamfe.training.recordings import UNLABELLED, Labels, Pair, Stream
 
@@ -26,16 +28,31 @@ class Example:
     labels: Labels
 
 
+class _AppendMean(Stage):
+    def __init__(self, dim: int) -> None:
+        self.reads, self.leaves = [features(dim), running_mean(dim)], [values(2 * dim)]
+        self.dim = dim
+
+    @kernel
+    def step(self, frame: WorkingFrame) -> bool:
+        copy(frame.values[self.dim :], frame.mean, self.dim)
+        return True
+
+
 class _Observer(FrontEnd):
     """A front end that stops where its compensation would begin."""
 
     def __init__(self, config: Config, model: Model) -> None:
         self._observing = config, model
         super().__init__(bare(config), config.analysis_rate)
-        self.dim = network_inputs(self.dim) if config.compensation == "neural" else 2 * self.dim
 
     def _stages(self) -> list[Stage]:
-        return observing_stages(*self._observing)
+        config, model = self._observing
+        stages = observing_stages(config, model)
+        if config.compensation != "neural":
+            stages.append(_AppendMean(config.static_dim))
+        self.dim = stages[-1].leaves[0].size
+        return stages
 
 
 def bare(config: Config) -> Config:
@@ -51,11 +68,6 @@ def static_features(config: Config, stream: Stream) -> list[Frames]:
 def utterance_frames(front_end: FrontEnd, stream: Stream) -> list[Frames]:
     """Each utterance pushed and flushed in turn."""
     return [joined([front_end.push(samples), front_end.flush()]) for samples in stream]
-
-
-def joined(parts: list[Frames]) -> Frames:
-    features, marks = ([getattr(p, name) for p in parts] for name in ("features", "marks"))
-    return Frames(np.concatenate(features), parts[0].start, np.concatenate(marks))
 
 
 def is_counted(frames: Frames) -> NDArray[np.bool_]:

@@ -3,7 +3,7 @@
 Squared error alone gives features that are too smooth and too close to the mean, which a recogniser
 hears as other sounds. So the loss also asks that a Gaussian mixture of clean speech, over the
 features and their derivatives, classify each output frame as it does the clean one. Where there
-are transcripts, `judge.py` adds a recogniser's verdict.
+are transcripts, `senones.py` adds a recogniser's verdict.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from streamfe.training.recordings import UNLABELLED
 _CLASSES = 256
 _SHARPNESS = 0.35  # softens the mixture's posteriors, whose dimensions are not independent
 _CLASS_WEIGHT = 0.4
-_JUDGE_WEIGHT = 0.2
+_SENONE_WEIGHT = 0.2
 _SECOND = 0.7  # brings second differences to the spread of the others
 
 
@@ -32,7 +32,7 @@ def _with_derivatives(x: Tensor) -> Tensor:
 
 
 class Loss:
-    """Squared error, plus the disagreement of a mixture and, with labels, the judge's verdict."""
+    """Squared error, plus the disagreement of a mixture and, with labels, the senone loss."""
 
     def __init__(self, examples: Sequence[Example], deviation: Tensor, seed: int) -> None:
         some = examples[:: max(len(examples) // 60, 1)]
@@ -46,11 +46,11 @@ class Loss:
             _SHARPNESS * torch.tensor(np.hstack([means / variances, -0.5 / variances])).float()
         )
         self.units = torch.cat([deviation, deviation, deviation / _SECOND])
-        self.judge = None
+        self.senone_loss = None
         if any(e.labels.max() != UNLABELLED for e in examples):
-            from streamfe.training.judge import Judge
+            from streamfe.training.senones import SenoneLoss
 
-            self.judge = Judge()
+            self.senone_loss = SenoneLoss()
 
     def classify(self, x: Tensor) -> Tensor:
         return functional.linear(torch.cat([x, x * x], -1), self.weights, self.offsets)
@@ -64,8 +64,8 @@ class Loss:
         loss += _CLASS_WEIGHT * functional.cross_entropy(
             self.classify(output), self.classify(clean).softmax(-1)
         )
-        if self.judge:
-            loss += _JUDGE_WEIGHT * self.judge(
+        if self.senone_loss:
+            loss += _SENONE_WEIGHT * self.senone_loss(
                 output * self.units, labels[:, 3:-3].flatten()[rows].long()
             )
         return loss

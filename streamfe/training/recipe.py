@@ -7,7 +7,6 @@ snr_db = [10, 20]                # a number or a range
 telephone = true
 """
 
-import codecs
 import glob
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -20,7 +19,8 @@ from pydantic import BaseModel, Field, ValidationError
 from streamfe.audio.files import find_audio
 from streamfe.engine.lanes import Floats
 from streamfe.environment.model import check_names
-from streamfe.errors import OptionError
+from streamfe.errors import OptionError, first_problem
+from streamfe.formats.text import decode_text
 from streamfe.training.recordings import read_at
 from streamfe.training.simulation import COLOURS, Simulation, babble, coloured_noise
 
@@ -41,9 +41,8 @@ def read_recipe(path: Path) -> dict[str, Any]:
         content = file.read(MAX_RECIPE_BYTES + 1)
     if len(content) > MAX_RECIPE_BYTES:
         raise OptionError(f"{path} is over {MAX_RECIPE_BYTES:,} bytes: is it a recipe?")
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+        return tomllib.loads(decode_text(content))
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         raise OptionError(f"{path} is not TOML in UTF-8: {error}") from None
 
@@ -62,10 +61,10 @@ def _simulation(
     try:
         entry = _Entry.model_validate(table)
     except ValidationError as error:
-        problem = error.errors()[0]
+        field, reason, *_ = first_problem(error)
         raise OptionError(
-            f"environment {name!r}: {''.join(map(str, problem['loc'][:1])) or 'not a table'}: "
-            f"{problem['msg']} (the keys are {', '.join(_Entry.model_fields)})"
+            f"environment {name!r}: {field or 'not a table'}: {reason} "
+            f"(the keys are {', '.join(_Entry.model_fields)})"
         ) from None
     noises = []
     for source in _listed(entry.noise):

@@ -20,7 +20,7 @@ from streamfe.training.surroundings import Surroundings
 Flags = NDArray[np.bool_]
 HOP = RATE // 100
 _SPEEDS = (0.8, 0.85, 0.9, 0.95, 1, 1, 1, 1.05, 1.1, 1.15, 1.25)
-_SOUND_SPEEDS = (0.6, 0.7, 0.8, 0.9, 1, 1, 1, 1.1, 1.25, 1.4)
+_SOUND_SPEEDS = (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1, 1, 1.1, 1.25, 1.4, 1.7)
 _CROWDS = 40
 
 
@@ -71,10 +71,10 @@ class Scenes:
         length, surroundings = hops * HOP, self.surroundings
         voices, speech = np.zeros(length, np.float32), np.zeros(hops, np.bool_)
         quietest = 1.0
-        if random.random() < 0.85:
+        if random.random() < 0.75:
             for talker in self._talkers(hops, random):
                 # In a meeting, some sit much farther from the microphone than others.
-                gain = 10 ** (random.uniform(-22, 0) / 20) if speech.any() else 1.0
+                gain = 10 ** (random.uniform(-18, 0) / 20) if speech.any() else 1.0
                 voices += np.float32(gain) * self._in_a_room(talker.samples, 0.6, random)
                 speech |= talker.speech
                 quietest = min(quietest, gain)
@@ -91,7 +91,7 @@ class Scenes:
         (audio,) = surroundings.electronics([audio], random)
         if random.random() < 0.12:
             audio = _gated(audio, speech, random)
-        return Labelled(np.rint(audio * 32767) / np.float32(32768), speech)
+        return Labelled((np.rint(audio * 32767) / 32768).astype(np.float32), speech)
 
     def _talkers(self, hops: int, random: Generator) -> list[Labelled]:
         count = int(random.choice([1, 1, 2, 2, 3]))
@@ -99,11 +99,9 @@ class Scenes:
             Labelled(np.zeros(hops * HOP, np.float32), np.zeros(hops, np.bool_))
             for _ in range(count)
         ]
-        longest_pause = int(random.choice([100, 300, 600]))
+        longest_pause = int(random.choice([100, 400, 700]))
         # Some scenes open with a word, or in the middle of one.
-        at = int(
-            random.choice([0, -random.integers(100), random.integers(400)], p=[0.15, 0.1, 0.75])
-        )
+        at = int(random.choice(random.integers([0, -99, 0], [1, 1, 400]), p=[0.2, 0.1, 0.7]))
         while at < hops:
             talker, turn = talkers[random.integers(count)], self._turn(random)
             spoken = np.flatnonzero(turn.speech)
@@ -121,7 +119,7 @@ class Scenes:
     def _turn(self, random: Generator) -> Labelled:
         """Some seconds of an utterance or a mere word of it, in a higher or a lower voice."""
         while True:
-            utterance = self.speech[random.integers(len(self.speech))]
+            utterance = self.speech[int(random.integers(len(self.speech)))]
             hops = int(random.integers(25, 90) if random.random() < 0.25 else 600)
             first = int(random.integers(max(len(utterance.speech) - hops, 0) + 1))
             speech = utterance.speech[first : first + hops]
@@ -142,24 +140,42 @@ class Scenes:
         steady = self.surroundings.synthetic_noise(1 << 15, random, hum=random.random() < 0.1)
         sounds = np.zeros(length, np.float32)
         kind = random.random()
-        if kind < 0.12:
+        if kind < 0.14:
             crowd = self.crowds[random.integers(len(self.crowds))]
-            sounds += at_snr(excerpt(crowd, length, random), 3, 25)
-        elif kind < 0.2:
-            sounds += at_snr(_tune(length, random), -2, 22)
-        elif kind < 0.7 and self.surroundings.noises:
+            sounds += at_snr(excerpt(crowd, length, random), 3, 22)
+        elif kind < 0.19:
+            sounds += at_snr(_tune(length, random), 1, 22)
+        elif kind < 0.27:
+            sounds += at_snr(self._synthetic_events(length, random), 3, 25)
+        elif kind < 0.8 and self.surroundings.noises:
             lasting = [self._sound(length, random)]
             while sum(map(len, lasting)) < length:
                 lasting.append(self._sound(length, random))
-            sounds += at_snr(np.concatenate(lasting)[:length], -2, 22)
+            sounds += at_snr(np.concatenate(lasting)[:length], 1, 22)
         if self.surroundings.noises and random.random() < 0.5:
             for _ in range(random.integers(1, 4)):
-                event = at_snr(self._sound(int(random.integers(1, 5)) * RATE, random), -10, 18)
+                event = at_snr(self._sound(int(random.integers(1, 5)) * RATE, random), -6, 20)
                 start = random.integers(length)
                 sounds[start : start + len(event)] += event[: length - start]
-        low_db = 3 if random.random() < 0.35 else 25
+        low_db = 4 if random.random() < 0.35 else 22
         steady = at_snr(np.resize(steady, length), low_db, low_db + 35)
         return self._in_a_room(sounds, 0.4, random) + steady
+
+    def _synthetic_events(self, length: int, random: Generator) -> Floats:
+        """Knocks, rustles, breaths and squeals: noise or a buzz, in any colour and outline."""
+        events = np.zeros(length, np.float32)
+        for start in random.integers(length, size=random.integers(2, 5) * length // (3 * RATE) + 1):
+            size = int(RATE * np.exp(random.uniform(np.log(0.03), np.log(1.5))))
+            source = random.standard_normal(size)
+            if random.random() < 0.3:
+                pitch_hz = np.exp(random.uniform(3.5, 7) + 0.15 * _wandering(size, random))
+                source = np.cumsum(pitch_hz / RATE) % 1 - 0.5 + source * random.uniform(0, 0.2)
+            outline = np.exp(_wandering(size, random) - np.linspace(0, random.uniform(0, 6), size))
+            colour = self.surroundings.microphone(random, spread_db=10)
+            event = _faded(_filtered((source * outline).astype(np.float32), colour))
+            event = with_rms(event, 10 ** (random.normal(0, 6) / 20))
+            events[start : start + size] += event[: length - start]
+        return events
 
     def _sound(self, most: int, random: Generator) -> Floats:
         kinds = self.surroundings.noises
@@ -168,6 +184,7 @@ class Scenes:
         needed = int(most * speed)
         start = random.integers(max(len(sound) - needed, 0) + 1)
         sound = resample(sound[start : start + needed], round(speed * RATE), RATE)[:most]
+        sound = sound[::-1] if random.random() < 0.2 else sound
         return with_rms(_faded(sound), 10 ** (random.normal(0, 3) / 20))
 
     def _crowd(self, random: Generator) -> Floats:
@@ -197,6 +214,12 @@ def _faded(samples: Floats) -> Floats:
     faded[: len(ramp)] *= ramp
     faded[len(faded) - len(ramp) :] *= ramp[::-1]
     return faded
+
+
+def _wandering(length: int, random: Generator) -> NDArray[np.float64]:
+    """A line through a few random points."""
+    points = random.standard_normal(random.integers(2, 12))
+    return np.interp(np.linspace(0, len(points) - 1, length), np.arange(len(points)), points)
 
 
 def _tune(length: int, random: Generator) -> Floats:

@@ -74,10 +74,10 @@ class Surroundings:
         if hum:
             pitch = float(random.choice([50, 60, random.uniform(40, 400)]))
             harmonics = random.integers(1, 20, size=6).tolist()
-            hum = [
+            partials = [
                 np.sin(2 * np.pi * pitch * n * time) * random.random() / n**0.5 for n in harmonics
             ]
-            return np.asarray(np.sum(hum, axis=0))
+            return np.asarray(np.sum(partials, axis=0))
         noise = shaped_noise(*self._curve(random, 8), length, self.rate, random)
         if random.random() < 0.5:  # swelling or throbbing
             beat = np.sin(2 * np.pi * float(np.exp(random.uniform(-1.5, 3.5))) * time)

@@ -12,9 +12,10 @@ from streamfe.engine.archive import Arrays
 from streamfe.environment.model import CLEAN, Model, check_names
 from streamfe.errors import AudioError, MissingExtraError, OptionError
 from streamfe.features.banks import lifter_weights
+from streamfe.frames import joined
 from streamfe.presets import PRESETS
 from streamfe.training.clusters import Table, fit_codebook, fit_mixture
-from streamfe.training.features import Example, example, is_counted, joined, static_features
+from streamfe.training.features import Example, example, is_counted, static_features
 from streamfe.training.pairs import RandomPairs
 from streamfe.training.recordings import Pair, Report, Speech, Stream, silently
 from streamfe.training.simulation import Simulation
@@ -77,7 +78,7 @@ def train_tables(
         _require_enough(sum(len(e.clean) for e in examples), f"environment {names[done]!r}")
         row = fit_environment(examples, arrays["codebook"], arrays["scale"], refined)
         if refined:
-            row |= fit_cues(examples, arrays["scale"], cepstral=config.feature != "fbank")
+            row |= fit_cues(examples, arrays["scale"], cepstral=config.takes("cepstra"))
         rows.append(row)
     report("Learning environments", len(names), len(names))
     for name in rows[0]:
@@ -135,7 +136,7 @@ def _aligned(config: Config, speech: Sequence[Speech], report: Report) -> Sequen
     if config.analysis != PRESETS["sphinx"].analysis or not any(any(s.texts) for s in speech):
         return speech
     try:
-        from streamfe.training.judge import Aligner
+        from streamfe.training.senones import Aligner
     except ModuleNotFoundError:
         raise MissingExtraError("training a network with transcripts", "train") from None
     aligner, aligned = Aligner(), list[Speech]()

@@ -60,7 +60,7 @@ def test_training_from_simulation_is_seeded(pair):
 
 def test_the_judge_prefers_speech_whose_labels_are_right(speech):
     pytest.importorskip("pocketsphinx")
-    from streamfe.training.judge import Aligner, Judge
+    from streamfe.training.senones import Aligner, SenoneLoss
 
     cepstra = extract(speech[:58000], 16000, "sphinx")
     aligner = Aligner()
@@ -68,6 +68,6 @@ def test_the_judge_prefers_speech_whose_labels_are_right(speech):
     c = torch.tensor(cepstra - cepstra.mean(axis=0))
     features = torch.cat([c[3:-3], c[5:-1] - c[1:-5], c[6:] - c[2:-4] - c[4:-2] + c[:-6]], 1)
     torch.manual_seed(0)
-    judge = Judge()
+    judge = SenoneLoss()
     assert judge(features, labels.long()) < judge(features.roll(20, 0), labels.long()) / 2
     assert (aligner.labels(cepstra, "an unknowwwn word") == -1).all()

@@ -1,6 +1,5 @@
 """The list of recordings to evaluate: TSV or CSV, however a spreadsheet saved it."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,6 +7,7 @@ import unicodedata
 from pathlib import Path
 
 from streamfe.errors import OptionError
+from streamfe.formats.text import decode_text, encoding_of
 from streamfe.training.recordings import Recording
 
 MAX_LIST_BYTES = 64 << 20
@@ -50,14 +50,9 @@ def _decode(path: Path, encoding: str | None) -> str:
         raise OptionError(f"{path} is over {MAX_LIST_BYTES >> 20} MB: is it a list of recordings?")
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise OptionError(f"{path} is a workbook: save it as CSV or tab-separated text")
-    if encoding is None:
-        encoding = "utf-8"
-        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            encoding = "utf-16"
-        elif b"\0" in content[:2]:
-            encoding = "utf-16-le" if content[0] else "utf-16-be"
+    encoding = encoding or encoding_of(content)
     try:
-        return content.decode(encoding).replace("\ufeff", "").rstrip("\x1a")
+        return decode_text(content, encoding)
     except LookupError:
         raise OptionError(f"unknown text encoding {encoding!r}") from None
     except UnicodeDecodeError as error:

@@ -68,7 +68,7 @@ def _gaussians(name: str) -> Tensor:
     return torch.tensor(values).transpose(0, 1).flatten(1, 2)
 
 
-class Judge:
+class SenoneLoss:
     def __init__(self) -> None:
         means, variances = _gaussians("means"), _gaussians("variances").clamp(min=0.5)
         constants = _OFFSET - (means**2 / variances + variances.log()).sum(-1, keepdim=True) / 2

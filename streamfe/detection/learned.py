@@ -1,0 +1,89 @@
+"""Learned speech detection: a small recurrent network that listens to the cues of `cues.py`.
+
+It takes its samples straight from the ring buffer, on a 20 ms grid of its own, so it works the
+same under any preset's window, hop and rate. A frame gets the result of the latest step, and so
+nothing is held back.
+
+The network gives two probabilities: that a word is being spoken, and that a turn is going on,
+with its short pauses. Their blend falls below one half as soon as a word ends, and still ranks a
+breath between two sentences above an empty room.
+"""
+
+from streamfe.audio.framing import SAMPLE, Framer
+from streamfe.detection.cues import FIRST_STEP_S, STEP_S, Cues
+from streamfe.detection.model import DetectorModel
+from streamfe.engine.frame import LEVEL, PROBABILITY, WorkingFrame
+from streamfe.engine.lanes import LANES, load, padded, store, total, zeros
+from streamfe.engine.recurrent import MAX_CELL, Recurrent, sigmoid
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import COUNT, DECIBELS, FRACTION, VALUE, State
+from streamfe.engine.structs import kernel
+from streamfe.frames import MUTED
+
+_BLEND = (0.6, 0.4)  # of the word's probability and the turn's
+
+
+class LearnedDetector(Stage):
+    stored_as = "LearnedDetector"
+    reads = (LEVEL,)
+    leaves = (PROBABILITY,)
+
+    def __init__(self, model: DetectorModel, framer: Framer, rate: int) -> None:
+        self.framer = framer
+        self.cues = Cues(rate)
+        self.network = Recurrent(model.layers)
+        self.blend = padded(_BLEND)
+        self.hop = round(STEP_S * rate)
+        self.opening = self.cues.length - round(FIRST_STEP_S * rate)  # zeros before the audio
+        self.samples = zeros(self.cues.length + LANES)
+        self.filled = self.opening
+        self.taken = 0  # of the framer's samples
+        self.probability = 0.0
+
+    def state(self) -> State:
+        return {
+            "samples": (self.samples, SAMPLE),
+            "filled": (self.view("filled"), (0, self.cues.length - 1)),
+            "taken": (self.view("taken"), COUNT),
+            "probability": (self.view("probability"), FRACTION),
+            "started": (self.cues.view("started"), FRACTION),
+            "previous": (self.cues.previous, DECIBELS),
+            "envelope": (self.cues.envelope, DECIBELS),
+            "activations": (self.network.activations, VALUE),
+            "cell": (self.network.cell, (-MAX_CELL, MAX_CELL)),
+        }
+
+    def is_consistent(self) -> bool:
+        return self.taken <= self.framer.received
+
+    def end_utterance(self) -> None:
+        """It starts cold again, or a word that a flush cut off would start the next utterance."""
+        self.samples[:] = self.network.activations[:] = self.network.cell[:] = 0
+        self.filled, self.taken, self.probability = self.opening, 0, 0.0
+        self.cues.started = False
+
+    @kernel
+    def step(self, frame: WorkingFrame) -> bool:
+        framer, length = self.framer, self.cues.length
+        # Only a detector that starts in mid-stream finds that the ring has moved on.
+        self.taken = max(self.taken, framer.received - framer.capacity)
+        while self.taken < framer.received:
+            count = min(framer.received - self.taken, length - self.filled)
+            framer.read(self.taken, count, self.samples[self.filled :])
+            self.taken += count
+            self.filled += count
+            if self.filled == length:
+                self.listen()
+                self.filled -= self.hop
+                for i in range(0, self.filled, LANES):
+                    store(self.samples, i, load(self.samples, self.hop + i))
+        frame.speech_probability = 0.0 if frame.flags & MUTED else self.probability
+        return True
+
+    @kernel
+    def listen(self) -> None:
+        self.cues.measure(self.samples)
+        self.network.advance(self.cues.values)
+        self.probability = min(
+            total(sigmoid(load(self.network.output, 0)) * load(self.blend, 0)), 1.0
+        )
