@@ -1,12 +1,9 @@
 """Channels of opposite polarity, as a miswired cable gives. Their mean is close to silence."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-Block = NDArray[Any]  # (samples, channels), as int16 or as floats in [-1, 1]
+from streamfe.audio.blocks import Block, as_float
 
 CHANNELS_CANCEL = (
     "the channels cancel each other, so their mean is close to silence: one of them is inverted. "
@@ -15,11 +12,6 @@ CHANNELS_CANCEL = (
 _CANCELLING = 0.05  # the power of the sum over the sum of the powers; unrelated channels give 1
 _SILENT_POWER = 1e-8  # -80 dB of full scale
 _WATCHED_SAMPLES = 4096
-
-
-def as_float(block: Block) -> Block:
-    """The samples on the scale of [-1, 1]."""
-    return block / np.float32(32768) if block.dtype == np.int16 else block
 
 
 def better_signs(block: Block, signs: NDArray[np.float32]) -> NDArray[np.float32] | None:
@@ -55,22 +47,9 @@ class CancellationWatch:
         return self._found
 
 
-def regrouped(blocks: Iterable[Block], size: int) -> Iterator[Block]:
-    """The same samples in blocks of `size`, and a shorter one at the end or before an error."""
-    held: list[Block] = []
-    count = 0
-    try:
-        for block in blocks:
-            held.append(block)
-            count += len(block)
-            if count >= size:
-                joined = np.concatenate(held) if len(held) > 1 else block
-                whole = count - count % size
-                held, count = [joined[whole:]], count - whole
-                yield from (joined[start : start + size] for start in range(0, whole, size))
-    except Exception:
-        if count:
-            yield np.concatenate(held)
-        raise
-    if count:
-        yield np.concatenate(held)
+def with_signs(block: Block, signs: NDArray[np.float32]) -> Block:
+    """The block with its channels multiplied by 1 or -1, in its own type."""
+    if block.dtype == np.int16:
+        return np.clip(block * signs, -32768, 32767).astype(np.int16)
+    signed: Block = block * signs
+    return signed

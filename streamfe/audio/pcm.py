@@ -1,30 +1,20 @@
 """Raw PCM bytes to samples. The bytes may be cut anywhere, even inside a sample."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe.audio import mpeg
 from streamfe.audio.channels import CHANNELS_CANCEL, CancellationWatch
+from streamfe.audio.containers.signatures import HEAD_BYTES, identify
 from streamfe.errors import AudioError, OptionError
 
 MAX_CHANNELS = 64
+MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
 SAMPLE_BYTES = {"s16le": 2, "s24le": 3, "s32le": 4, "f32le": 4, "mulaw": 1, "alaw": 1}
 
-_FILE_HEADER = re.compile(
-    rb"(?P<WAV>(?:RIFF|RIFX|RF64)....WAVE)"
-    rb"|(?P<Ogg>OggS\0)"
-    rb"|(?P<WebM>\x1a\x45\xdf\xa3)"
-    rb"|(?P<FLAC>fLaC)"
-    rb"|(?P<MP3>ID3[\2-\4]\0)"
-    rb"|(?P<MP4>\0\0..ftyp)"
-    rb"|(?P<AIFF>FORM....AIF[FC])"
-    rb"|(?P<SPHERE>NIST_1A\n)",
-    re.DOTALL,
-)
+_SEARCH_STEP_BYTES = 512
 _JUDGED_FLOATS = 1024
 
 
@@ -55,7 +45,7 @@ def _from_s24(data: bytes) -> NDArray[np.float32]:
 
 
 _S16, _F32, _MULAW, _ALAW = np.dtype("<i2"), np.dtype("<f4"), _mulaw_table(), _alaw_table()
-CONVERTERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
+_CONVERTERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
     "s16le": lambda data: np.frombuffer(data, _S16),
     "s24le": _from_s24,
     "s32le": _from_s32,
@@ -82,7 +72,7 @@ class PcmDecoder:
         if channel is not None and not 0 <= channel < channels:
             raise OptionError(f"no channel {channel}: the audio has {channels}, counted from 0")
         self.stride = SAMPLE_BYTES[encoding] * channels
-        self._convert = CONVERTERS[encoding]
+        self._convert = _CONVERTERS[encoding]
         self._channels, self._channel = channels, channel
         self._warnings: list[str] = []
         self._cancellation = CancellationWatch()
@@ -110,7 +100,7 @@ class PcmDecoder:
 
     def decode(self, data: bytes) -> NDArray[Any]:
         """The samples that `data` completes, int16 or float32, as `FrontEnd.push` takes them."""
-        if len(self._opening) < mpeg.SEARCH_BYTES:
+        if len(self._opening) < HEAD_BYTES:
             self._refuse_a_file(data)
         if self._may_be_floats:
             self._look_for_floats(data)
@@ -129,17 +119,17 @@ class PcmDecoder:
         return samples
 
     def _refuse_a_file(self, data: bytes) -> None:
-        self._opening += data[: mpeg.SEARCH_BYTES - len(self._opening)]
-        if header := _FILE_HEADER.match(self._opening):
-            kind = header.lastgroup
-        elif frames := mpeg.find_frames(self._opening):
-            kind = frames[0]
-        else:
-            return
-        raise AudioError(
-            f"the audio starts with the header of a file ({kind}), but raw PCM is expected "
-            "here: decode it first, for example with `ffmpeg -i FILE -f s16le -`"
+        before = len(self._opening)
+        self._opening += data[: HEAD_BYTES - before]
+        # Most signatures show at once. Searching for MP3 frames is too slow for each tiny message.
+        is_due = (
+            before < 32 or before // _SEARCH_STEP_BYTES < len(self._opening) // _SEARCH_STEP_BYTES
         )
+        if is_due and (format := identify(self._opening)):
+            raise AudioError(
+                f"the audio starts with the header of a file ({format.name}), but raw PCM is "
+                "expected here: decode it first, for example with `ffmpeg -i FILE -f s16le -`"
+            )
 
     def _look_for_floats(self, data: bytes) -> None:
         """Judges the first stretch that is not digital silence, and then looks no more.

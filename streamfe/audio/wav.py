@@ -1,12 +1,14 @@
 """The header of a WAV file, read front to back so that a pipe will do.
 
-libsndfile decodes most audio. Plain WAV is read without it, because it stops at a pipe's
+Plain WAV is read without a library, because libsndfile stops at a pipe's
 placeholder length and misreads 24-bit samples that are stored in four bytes.
 """
 
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
+
+from streamfe.audio.pcm import SAMPLE_BYTES
 
 _EXTENSIBLE = 0xFFFE
 _ENCODINGS = {  # by format tag and bytes per sample
@@ -29,6 +31,11 @@ class PcmLayout:
     channels: int = 1
     size: int | None = None
     padded_24_bit: bool = False
+
+    @property
+    def frame_bytes(self) -> int:
+        """The bytes of one sample of all channels."""
+        return SAMPLE_BYTES[self.encoding] * self.channels
 
 
 def is_placeholder(size: int) -> bool:

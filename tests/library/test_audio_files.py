@@ -1,9 +1,7 @@
 import io
-import os
-import shutil
 import struct
 import subprocess
-import threading
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -11,9 +9,9 @@ import soundfile
 
 from streamfe.audio.files import PcmLayout, find_audio, open_audio, read_audio
 from streamfe.errors import AudioError
+from tests.rigs.recordings import needs_ffmpeg, pipe_of
 
 STEREO = np.random.default_rng(0).integers(-9000, 9000, (40000, 2), dtype=np.int16)
-needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
 
 
 def encoded(format, subtype=None):
@@ -31,24 +29,8 @@ def samples_of(source, size=999, **options):
 
 @pytest.fixture
 def pipe():
-    """Makes a real pipe that delivers bytes in pieces which end inside samples."""
-    files = []
-
-    def make(data):
-        reader, writer = os.pipe()
-
-        def feed():
-            with os.fdopen(writer, "wb", buffering=0) as file:
-                for start in range(0, len(data), 1001):
-                    file.write(data[start : start + 1001])
-
-        threading.Thread(target=feed, daemon=True).start()
-        files.append(os.fdopen(reader, "rb"))
-        return files[-1]
-
-    yield make
-    for file in files:
-        file.close()
+    with ExitStack() as stack:
+        yield lambda data: stack.enter_context(pipe_of(data))
 
 
 @pytest.mark.parametrize(
@@ -112,10 +94,14 @@ def test_a_channel_can_be_chosen_and_read_audio_takes_their_mean():
     "format", ["WAV", "RF64", "W64", "FLAC", "AIFF", "AU", "CAF", "NIST", "OGG", "MP3"]
 )
 @pytest.mark.parametrize("kept", [0.7, 30], ids=["in the audio", "in the header"])
-def test_truncation_is_named(format, kept, pipe):
+def test_truncation_is_named(format, kept, pipe, caplog):
     data = encoded(format)
     data = data[: int(kept * len(data)) if kept < 1 else kept]
     for source in (io.BytesIO(data), pipe(data)):
+        if (format, kept) == ("OGG", 0.7):  # it states no length, so what is there is read
+            assert 0 < len(samples_of(source)) < 0.7 * len(STEREO)
+            assert "breaks off" in caplog.messages.pop()
+            continue
         with pytest.raises(AudioError, match="truncated"):
             samples_of(source)
 
