@@ -33,7 +33,7 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
         return Extent(end)
     if samples and scan.read(audio, 2) == b"\xff\xf8":  # frames of one size, so the count is sure
         scan.report.notice("does not end where its header says: what can be decoded was read")
-    return Extent(end, ordinary=False)
+    return Extent(end, ordinary=False, samples=samples or None)
 
 
 def _ends_with_frame(tail: bytes, number: int) -> bool:

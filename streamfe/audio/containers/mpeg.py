@@ -35,9 +35,12 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
         scan.report.check_length(stated, count, "frames")
     elif at > scan.size:
         scan.report.broken_off()
-    counted = None if stated or format is AAC else count * frames.frame_samples(first)
-    whole = at <= scan.size and count + 1 >= (stated or 0)
-    return Extent(min(at, scan.size), ordinary and (whole or not stated), counted)
+    end, whole_frames = min(at, scan.size), count - (at > scan.size)
+    if stated:
+        return Extent(end, ordinary and at == end and count + 1 >= stated)
+    if ordinary and format is not AAC:
+        return Extent(end, samples=whole_frames * frames.frame_samples(first))
+    return Extent(end, ordinary)
 
 
 def _form(header: bytes) -> tuple[int, ...]:

@@ -63,7 +63,7 @@ def _parts(scan: Scan, at: int) -> Iterator[Part]:
             return
         part = (format is WAV and _plain_wav(scan, start)) or _part(scan, format, start)
         if junk and not format.unique:  # its first frames lack the data that they refer back to
-            part = replace(part, extent=replace(part.extent, ordinary=False))
+            part = replace(part, extent=replace(part.extent, ordinary=False, samples=None))
         yield part
         at = max(part.extent.end, start + 1)
 

@@ -27,7 +27,7 @@ class Extent:
 
     end: int
     ordinary: bool = True  # False for what libsndfile would misread: damage, or several tracks
-    samples: int | None = None  # where they were counted, since no header states them
+    samples: int | None = None  # how many a decoder must give, where that is known exactly
     states_length: bool = True  # False if it was written live, so that its header cannot tell
     checked: bool = True  # False if nothing shows that the audio goes on up to `end`
 

@@ -124,8 +124,8 @@ def _decode_encoded(file: IO[bytes], part: Part, report: Report) -> Iterator[Pie
         yield piece._replace(samples=piece.samples[max(0, done - decoded) :])
         decoded += len(piece.samples)
     # The length in a compressed WAV's header may include its codec's delay.
-    if form and form.length and part.format.demuxer != "wav":
-        report.check_length(form.length, max(done, decoded), "samples")
+    if (length := form.length if form else part.extent.samples) and part.format.demuxer != "wav":
+        report.check_length(length, max(done, decoded), "samples")
 
 
 @contextmanager

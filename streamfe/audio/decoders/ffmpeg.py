@@ -26,7 +26,7 @@ _JITTER_S = 0.1  # timestamps of sound recordings wander by less than this
 _DURATION_SLACK_S = 0.25  # a stated duration may include a codec's delay and padding
 _TRAILER_BYTES = 4096
 # Of other formats, FFmpeg only estimates the duration, or `containers` has checked the length.
-_STATE_A_DURATION = ("ape", "flac", "flv", "mov", "mxf", "rm", "tta", "wv")
+_STATE_A_DURATION = ("ape", "flv", "mov", "mxf", "rm", "tta", "wv")
 _HAVE_CHECKSUMS = ("ac3", "ape", "eac3", "flac", "tta", "wavpack")
 
 
