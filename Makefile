@@ -13,6 +13,7 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo --no-cache
 
 # The bundled models, from the `train` parts of the corpus: make models CORPUS=folder
 TRAIN = $(BIN)/streamfe train "$(CORPUS)/an4/train.tsv" "$(CORPUS)/librispeech/train.tsv" \

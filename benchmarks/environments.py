@@ -15,8 +15,9 @@ from streamfe import FrontEnd
 from streamfe.training.recipe import read_recipe, simulations
 from streamfe.training.recordings import read_at, read_pairs
 from streamfe.training.simulation import Simulation
+from streamfe_clients.evaluation.decoding import listen
 from streamfe_clients.evaluation.listing import read_listing
-from streamfe_clients.evaluation.methods import RATE, Setup, listen
+from streamfe_clients.evaluation.methods import RATE, Setup
 from streamfe_clients.evaluation.run import heard_by
 
 RECIPES = Path(__file__).parents[1] / "recipes"

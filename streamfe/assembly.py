@@ -4,29 +4,29 @@ from pkgutil import resolve_name
 
 import numpy as np
 
-from streamfe.audio.framing import Framer
+from streamfe.compensation.bsdcn import Bsdcn
+from streamfe.compensation.cdcn import Cdcn
+from streamfe.compensation.fcdcn import Fcdcn, Imfcdcn, Mfcdcn, Sdcn
+from streamfe.compensation.model import Model
+from streamfe.compensation.neural import Network, Observe
 from streamfe.config import Config
-from streamfe.deltas import Deltas
+from streamfe.detection.activity import Activity
 from streamfe.detection.background import Background
 from streamfe.detection.endpointer import Endpointer
 from streamfe.detection.learned import LearnedDetector
+from streamfe.detection.level import LevelMeter
 from streamfe.detection.model import DetectorModel
 from streamfe.engine.frame import WorkingFrame, values
+from streamfe.engine.framing import Framer
 from streamfe.engine.pipeline import Pipeline
 from streamfe.engine.stage import Stage, check_chain
-from streamfe.environment.activity import Activity
-from streamfe.environment.bsdcn import Bsdcn
-from streamfe.environment.cdcn import Cdcn
-from streamfe.environment.fcdcn import Fcdcn, Imfcdcn, Mfcdcn, Sdcn
-from streamfe.environment.level import LevelMeter
-from streamfe.environment.model import Model
-from streamfe.environment.neural import Network, Observe
 from streamfe.errors import OptionError
 from streamfe.families import FAMILIES
+from streamfe.features.deltas import Deltas
 from streamfe.features.spectrum import Dither, Spectrum
+from streamfe.features.trace import AttachSpectrum, KeepSpectrum
 from streamfe.normalization.cmn import Prior, RestoreMean, RunningCmn, SlidingCmn, UtteranceCmn
 from streamfe.normalization.rasta import Rasta
-from streamfe.trace import AttachSpectrum, KeepSpectrum
 
 _LEAST_WIDTH = 1024  # values in a frame: stages also use those past the features as scratch space
 

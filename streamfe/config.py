@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from streamfe.analysis import Analysis, split_numbers
 from streamfe.errors import OptionError, first_problem
-from streamfe.features.analysis import Analysis, split_numbers
 
 MAX_HELD_FRAMES = 360_000
 Compensation = Literal["none", "sdcn", "fcdcn", "mfcdcn", "imfcdcn", "cdcn", "bsdcn", "neural"]

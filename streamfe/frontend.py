@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from streamfe.assembly import assemble, processing_stages
 from streamfe.audio.resampler import Resampler
 from streamfe.audio.samples import not_audio, to_mono
+from streamfe.compensation.model import model_for
+from streamfe.compensation.selection import Evidence
 from streamfe.config import Config
 from streamfe.detection.model import load_detector
 from streamfe.engine import snapshot
@@ -17,14 +19,12 @@ from streamfe.engine.lanes import Floats
 from streamfe.engine.pipeline import REFUSED
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import Stateful, named_parts
-from streamfe.environment.model import model_for
-from streamfe.environment.selection import Evidence
 from streamfe.errors import OptionError
+from streamfe.features.trace import KeepSpectrum
 from streamfe.frames import MARKS, Frames
 from streamfe.migrations import migrate_snapshot
 from streamfe.normalization.cmn import Moments
 from streamfe.presets import resolve
-from streamfe.trace import KeepSpectrum
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
 _FLOAT32 = np.dtype(np.float32)

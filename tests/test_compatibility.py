@@ -15,7 +15,7 @@ import pytest
 import typer.main
 
 from streamfe import PRESETS, Config, FrontEnd, extract
-from streamfe.environment.model import load_model
+from streamfe.compensation.model import load_model
 from streamfe_clients.cli import app
 from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings

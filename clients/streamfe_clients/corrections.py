@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from streamfe.environment.level import DB
-from streamfe.environment.model import Model
+from streamfe.analysis import Analysis
+from streamfe.compensation.model import Model
+from streamfe.engine.lanes import DB
 from streamfe.errors import OptionError
-from streamfe.features.analysis import Analysis
 from streamfe.features.banks import bin_frequencies, cepstral_transform, filter_bank
 from streamfe.formats.atomic import atomic_write
 from streamfe_clients.extraction.plot import check_plot

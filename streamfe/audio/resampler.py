@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe.audio.samples import FULL_SCALE, MAX_FLOAT, is_audio, not_audio
+from streamfe.audio.samples import not_audio
 from streamfe.engine.compiler import native
+from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT, is_audio
 from streamfe.engine.lanes import LANES, Floats, copy, fma, load, padded, spread, total, zeros
 from streamfe.engine.state import COUNT, State, Stateful
 from streamfe.engine.structs import kernel

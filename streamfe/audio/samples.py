@@ -6,25 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamfe.audio.pcm import MAX_CHANNELS
-from streamfe.engine.structs import kernel
+from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT
 from streamfe.errors import AudioError
-
-FULL_SCALE = 32768.0
-MAX_FLOAT = 16.0  # float files may run over full scale, though not by 24 dB
-
-
-@kernel
-def is_audio(samples: NDArray[Any]) -> bool:
-    """False for floats that are NaN, infinite or on another scale."""
-    good = True
-    if samples.itemsize > 2:
-        for i in range(len(samples)):
-            good &= abs(samples[i]) <= np.float32(MAX_FLOAT)
-    return good
 
 
 def not_audio(samples: NDArray[Any]) -> AudioError:
-    """The reason why `is_audio` is false."""
+    """The reason why the engine refused these samples."""
     if not np.isfinite(samples).all():
         return AudioError("the samples hold NaN or infinity")
     return AudioError(

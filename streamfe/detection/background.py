@@ -1,11 +1,11 @@
 """The level of everything but the speech, for a detector that can tell the two apart."""
 
 from streamfe.config import Config
+from streamfe.detection.level import SILENCE_DB
 from streamfe.engine.frame import LEVEL, PROBABILITY, WorkingFrame
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, DECIBELS, State
 from streamfe.engine.structs import kernel
-from streamfe.environment.level import SILENCE_DB
 from streamfe.frames import MUTED
 
 _MEMORY_S = 0.4

@@ -44,7 +44,8 @@ class Cues(Struct):
         self.power = zeros(len(self.windowed) // 2 + 1)
         self.bands, self.previous, self.envelope = zeros(3, BANDS)
         self.started = False
-        self.values = zeros(CUES)
+        self.planes = zeros(3, BANDS)
+        self.values = zeros(CUES)  # band by band, so that neighbouring bands lie together
 
     @kernel
     def measure(self, samples: Floats) -> None:
@@ -65,11 +66,14 @@ class Cues(Struct):
             x = load(self.bands, i)
             previous = load(self.previous, i) if self.started else x
             envelope = load(self.envelope, i) if self.started else x
-            store(self.values, i, x - mean)
-            store(self.values, BANDS + i, x - envelope)
-            store(self.values, 2 * BANDS + i, x - previous)
+            store(self.planes[0], i, x - mean)
+            store(self.planes[1], i, x - envelope)
+            store(self.planes[2], i, x - previous)
             store(self.previous, i, x)
             store(self.envelope, i, lower_envelope(envelope, x, _RISE, _FALL))
+        for band in range(BANDS):
+            for cue in range(3):
+                self.values[3 * band + cue] = self.planes[cue, band]
         self.started = True
 
     @kernel

@@ -1,4 +1,4 @@
-"""Learned speech detection: a small recurrent network that listens to the cues of `cues.py`.
+"""Learned speech detection: two convolutions over the cues of `cues.py`, and a recurrent network.
 
 It takes its samples straight from the ring buffer, on a 20 ms grid of its own, so it works the
 same under any preset's window, hop and rate. A frame gets the result of the latest step, and so
@@ -9,18 +9,32 @@ with its short pauses. Their blend falls below one half as soon as a word ends, 
 breath between two sentences above an empty room.
 """
 
-from streamfe.audio.framing import SAMPLE, Framer
 from streamfe.detection.cues import FIRST_STEP_S, STEP_S, Cues
-from streamfe.detection.model import DetectorModel
+from streamfe.detection.model import CONVOLUTIONS, Convolution, DetectorModel
 from streamfe.engine.frame import LEVEL, PROBABILITY, WorkingFrame
-from streamfe.engine.lanes import LANES, load, padded, store, total, zeros
-from streamfe.engine.recurrent import MAX_CELL, Recurrent, sigmoid
+from streamfe.engine.framing import SAMPLE, Framer
+from streamfe.engine.lanes import LANES, Floats, load, padded, store, total, zeros
+from streamfe.engine.recurrent import MAX_CELL, Layer, Recurrent, sigmoid
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, DECIBELS, FRACTION, VALUE, State
-from streamfe.engine.structs import kernel
+from streamfe.engine.structs import Struct, kernel
 from streamfe.frames import MUTED
 
 _BLEND = (0.6, 0.4)  # of the word's probability and the turn's
+
+
+class _Patterns(Struct):
+    """What one convolution finds."""
+
+    def __init__(self, shape: Convolution, weights: Layer) -> None:
+        self.weights = weights
+        self.places, self.stride, self.width = shape.places, shape.stride, shape.outputs
+        self.values = zeros(shape.places * shape.outputs)
+
+    @kernel
+    def find(self, inputs: Floats) -> None:
+        for place in range(self.places):
+            self.weights.apply(inputs[place * self.stride :], self.values[place * self.width :])
 
 
 class LearnedDetector(Stage):
@@ -31,6 +45,7 @@ class LearnedDetector(Stage):
     def __init__(self, model: DetectorModel, framer: Framer, rate: int) -> None:
         self.framer = framer
         self.cues = Cues(rate)
+        self.fine, self.coarse = map(_Patterns, CONVOLUTIONS, model.filters)
         self.network = Recurrent(model.layers)
         self.blend = padded(_BLEND)
         self.hop = round(STEP_S * rate)
@@ -83,7 +98,9 @@ class LearnedDetector(Stage):
     @kernel
     def listen(self) -> None:
         self.cues.measure(self.samples)
-        self.network.advance(self.cues.values)
+        self.fine.find(self.cues.values)
+        self.coarse.find(self.fine.values)
+        self.network.advance(self.coarse.values)
         self.probability = min(
             total(sigmoid(load(self.network.output, 0)) * load(self.blend, 0)), 1.0
         )

@@ -3,18 +3,34 @@
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from streamfe.data import DETECTOR
-from streamfe.detection.cues import CUES
 from streamfe.engine.archive import Arrays, Format, check_shapes, digest_of, read_shared
-from streamfe.engine.recurrent import AXES, Layers, axis_sizes
+from streamfe.engine.lanes import Floats
+from streamfe.engine.recurrent import AXES, Layer, Layers, axis_sizes
 from streamfe.errors import ModelError
 
 DETECTOR_FILE = Format("detector", version=1, max_bytes=64 << 20, error=ModelError)
 OUTPUTS = 2  # in a word, and in a turn
+
+
+class Convolution(NamedTuple):
+    """One small layer, applied at several places along the bands."""
+
+    name: str
+    inputs: int
+    stride: int
+    outputs: int
+    places: int
+
+
+# The first sees 8 bands at a time, and the second 16. A pattern that they learn at one pitch
+# serves at every other, which matters with only hours of speech to learn from.
+CONVOLUTIONS = (Convolution("fine", 24, 12, 16, 15), Convolution("coarse", 48, 32, 32, 7))
+PATTERNS = CONVOLUTIONS[-1].places * CONVOLUTIONS[-1].outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +39,24 @@ class DetectorModel:
     notes: str = ""
 
     def __post_init__(self) -> None:
-        check_shapes(self.arrays, AXES, axis_sizes(self.arrays, CUES) | {"D": OUTPUTS})
+        axes, sizes = dict(AXES), axis_sizes(self.arrays, PATTERNS) | {"D": OUTPUTS}
+        for name, inputs, _, outputs, _ in CONVOLUTIONS:
+            axes |= {f"{name}_weights": f"{outputs} {inputs}", f"{name}_bias": f"{outputs}"}
+            sizes |= {f"{outputs}": outputs, f"{inputs}": inputs}
+        check_shapes(self.arrays, axes, sizes)
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.arrays[name].astype(np.float32)
+
+    @cached_property
+    def filters(self) -> list[Layer]:
+        """The weights of the convolutions."""
+        names = [convolution.name for convolution in CONVOLUTIONS]
+        return [Layer(self[f"{n}_weights"], self[f"{n}_bias"], rectified=True) for n in names]
 
     @cached_property
     def layers(self) -> Layers:
-        return Layers(lambda name: self.arrays[name].astype(np.float32))
+        return Layers(self.__getitem__)
 
     @cached_property
     def digest(self) -> str:

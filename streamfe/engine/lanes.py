@@ -21,6 +21,7 @@ LANES = lanes_llvm.LANES
 Lanes: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.float32]
 Doubles: TypeAlias = NDArray[np.float64]
+DB = 10 / math.log(10)  # turns the `log` of a power into decibels
 _ALIGNMENT = 4 * LANES
 
 _operations: Any = lanes_numpy if INTERPRET else lanes_llvm

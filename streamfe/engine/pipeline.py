@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe.audio.framing import Framer
-from streamfe.audio.samples import is_audio
 from streamfe.engine.compiler import call_step, native, step_address
 from streamfe.engine.frame import WorkingFrame
+from streamfe.engine.framing import Framer, is_audio
 from streamfe.engine.lanes import Floats, copy
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import FRACTION, State, Stateful

@@ -5,8 +5,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.analysis import Analysis
 from streamfe.errors import OptionError
-from streamfe.features.analysis import Analysis
 
 Table: TypeAlias = NDArray[np.float64]
 

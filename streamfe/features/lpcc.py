@@ -10,12 +10,12 @@ B is the derivative of z^p A(z), so no roots need be found. c[0] is ln E in all 
 
 import numpy as np
 
+from streamfe.analysis import Analysis
 from streamfe.config import Config
 from streamfe.engine.frame import WINDOWED, WorkingFrame, features
 from streamfe.engine.lanes import copy
 from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
-from streamfe.features.analysis import Analysis
 from streamfe.features.mel import liftering
 from streamfe.features.prediction import Predictor, all_pole_cepstrum, autocorrelate
 

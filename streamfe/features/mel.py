@@ -9,14 +9,14 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfe.audio.samples import FULL_SCALE
+from streamfe.analysis import Analysis
 from streamfe.config import Config
 from streamfe.engine.frame import ENERGY, SPECTRUM, WorkingFrame, band_energies, features
+from streamfe.engine.framing import FULL_SCALE
 from streamfe.engine.lanes import LANES, fma, load, log, maximum, store, zeros
 from streamfe.engine.matrix import Matrix
 from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
-from streamfe.features.analysis import Analysis
 from streamfe.features.banks import cepstral_transform, filter_bank, lifter_weights
 from streamfe.normalization.noise import NoiseRemoval
 

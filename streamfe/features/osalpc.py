@@ -16,12 +16,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from streamfe.analysis import Analysis
 from streamfe.config import Config
 from streamfe.engine.frame import WINDOWED, WorkingFrame, features
 from streamfe.engine.lanes import Doubles, copy, dot, zeros
 from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
-from streamfe.features.analysis import Analysis
 from streamfe.features.banks import inverse_even_dft
 from streamfe.features.fft import Fft
 from streamfe.features.mel import liftering

@@ -9,13 +9,13 @@ An all-pole model is fitted to Φ. The added N, the window's length, stands in f
 
 import numpy as np
 
+from streamfe.analysis import Analysis
 from streamfe.config import Config
 from streamfe.engine.frame import Content, WorkingFrame, band_energies, features, values
 from streamfe.engine.lanes import LANES, copy, exp, fma, load, log, padded, store, zeros
 from streamfe.engine.matrix import Matrix
 from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
-from streamfe.features.analysis import Analysis
 from streamfe.features.banks import band_edges, filter_bank, inverse_even_dft
 from streamfe.features.mel import FilterBank, liftering, with_noise_removal
 from streamfe.features.prediction import Predictor

@@ -14,13 +14,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamfe.analysis import Analysis
 from streamfe.config import Config
 from streamfe.engine.frame import SAMPLES, WorkingFrame, band_energies
 from streamfe.engine.lanes import LANES, Floats, load, store, zeros
 from streamfe.engine.stage import DelayLine, Stage
 from streamfe.engine.state import State
 from streamfe.engine.structs import kernel
-from streamfe.features.analysis import Analysis
 from streamfe.features.fft import Fft
 from streamfe.features.mel import bank_matrix, mfcc_stages
 from streamfe.features.prediction import MIN_ERROR, Predictor

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.analysis import Analysis
 from streamfe.engine.frame import ENERGY, SAMPLES, SPECTRUM, WINDOWED, WorkingFrame
 from streamfe.engine.lanes import LANES, fma, load, padded, spread, store, total
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, State
 from streamfe.engine.structs import kernel
-from streamfe.features.analysis import Analysis
 from streamfe.features.fft import Fft
 
 

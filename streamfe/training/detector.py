@@ -8,24 +8,28 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor, nn
 from torch.nn import functional
 
-from streamfe.audio.samples import FULL_SCALE
 from streamfe.detection.cues import CUES, FIRST_STEP_S, STEP_S, Cues
+from streamfe.detection.model import CONVOLUTIONS, OUTPUTS, PATTERNS
 from streamfe.engine.archive import Arrays
 from streamfe.engine.compiler import call
+from streamfe.engine.framing import FULL_SCALE
 from streamfe.engine.lanes import LANES, Floats
 from streamfe.errors import AudioError
-from streamfe.training.recordings import Report, silently
+from streamfe.training.recordings import Report
 from streamfe.training.recurrent import Descent, Net
-from streamfe.training.scenes import HOP, Scenes, bridged, label
+from streamfe.training.scenes import HOP, Labelled, Scenes, bridged, label
 from streamfe.training.silero import RATE, Silero
-from streamfe.training.simulation import Simulation
 
 UNITS = 96
 _SCENES = ((12, 0.85), (2, 0.15))  # their length in seconds, and their share of the hours
 _BATCH, _CHUNK = 48, 100  # scenes at once, and the steps that a gradient reaches back
 _TURN_GAP = 150  # hops: a shorter pause belongs to the turn around it
+# A false start costs a whole pause, and a late one is mended by the lead-in, so speech weighs less
+# than other sound. But a word at the very start may be all that a recording holds.
+_SPEECH_DISCOUNT, _OPENING_WEIGHT = 0.4, 2.0
 _LEAST_SPEECH = 500  # hops
 _CUE_STEP = 0.125  # cues wait in memory as bytes, in steps of about half a decibel
 _INPUT_SCALE = 0.5  # brings the cues to a spread of about 1
@@ -37,6 +41,31 @@ class Examples:
     targets: NDArray[np.bool_]  # (scenes, steps, 2): in a word, and in a turn
 
 
+class DetectorNet(Net):
+    def __init__(self) -> None:
+        super().__init__(PATTERNS, OUTPUTS, UNITS)
+        self.filters = nn.ModuleDict({c.name: nn.Linear(c.inputs, c.outputs) for c in CONVOLUTIONS})
+
+    def forward(self, inputs: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        for name, width, stride, _, _ in CONVOLUTIONS:
+            # Copies of slices, whose gradient is several times quicker than that of `unfold`.
+            blocks = inputs.split(math.gcd(width, stride), -1)
+            ahead, step = width // blocks[0].shape[-1], stride // blocks[0].shape[-1]
+            starts = range(0, len(blocks) - ahead + 1, step)
+            patches = torch.cat([block for i in starts for block in blocks[i : i + ahead]], -1)
+            inputs = self.filters[name](patches.unflatten(-1, (-1, width))).relu().flatten(-2)
+        return super().forward(inputs, state)
+
+    def arrays(self) -> dict[str, Tensor]:
+        arrays = super().arrays()
+        for name, layer in self.filters.items():
+            arrays |= {
+                f"{name}_weights": layer.weight.detach(),
+                f"{name}_bias": layer.bias.detach(),
+            }
+        return arrays
+
+
 def cues_of(samples: Floats) -> Floats:
     """A recording's cues from a cold start, as the detector's stage measures them."""
     cues, step, first = Cues(RATE), round(STEP_S * RATE), round(FIRST_STEP_S * RATE)
@@ -44,6 +73,16 @@ def cues_of(samples: Floats) -> Floats:
     audio = np.pad(samples * np.float32(FULL_SCALE), (cues.length - first, LANES))
     call(Cues.measure_all, cues, audio, step, out)
     return out
+
+
+def labelled(utterances: Sequence[Floats], report: Report) -> list[Labelled]:
+    teacher, speech = Silero(), []
+    for samples in utterances:
+        speech.append(label(samples, teacher))
+        report("Labelling", len(speech), len(utterances))
+    if sum(int(utterance.speech.sum()) for utterance in speech) < _LEAST_SPEECH:
+        raise AudioError("the clean audio has under 5 s of speech: a detector needs hours of it")
+    return speech
 
 
 def simulate(scenes: Scenes, hours: float, seed: int, report: Report) -> list[Examples]:
@@ -65,10 +104,11 @@ def simulate(scenes: Scenes, hours: float, seed: int, report: Report) -> list[Ex
 def fit(groups: Sequence[Examples], epochs: float, seed: int, report: Report) -> Arrays:
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
-    random, net = np.random.default_rng(seed), Net(CUES, 2, UNITS)
+    random, net = np.random.default_rng(seed), DetectorNet()
     plan = [g for g in groups for _ in range(max(math.ceil(epochs * len(g.cues) / _BATCH), 4))]
     total = sum(examples.cues.shape[1] // _CHUNK for examples in plan)
     descent = Descent(net, total, peak_rate=3e-3)
+    opening = _OPENING_WEIGHT * (torch.arange(_CHUNK) * STEP_S < 0.4)[:, None]
     state: Any = None
     for examples in (plan[index] for index in random.permutation(len(plan))):
         chosen = random.integers(len(examples.cues), size=_BATCH)
@@ -81,27 +121,9 @@ def fit(groups: Sequence[Examples], epochs: float, seed: int, report: Report) ->
             inputs = cues[:, start : start + _CHUNK].float() * (_CUE_STEP * _INPUT_SCALE)
             logits, state = descent.forward(inputs, state)
             wanted = targets[:, start : start + _CHUNK].float()
-            descent.step(functional.binary_cross_entropy_with_logits(logits, wanted))
+            weights = 1 + wanted * (opening * (start == 0) - _SPEECH_DISCOUNT)
+            descent.step(functional.binary_cross_entropy_with_logits(logits, wanted, weights))
         report("Training the detector", descent.done, total)
-    net.rescale_inputs(torch.full([CUES], _INPUT_SCALE), torch.zeros(CUES))
+    with torch.no_grad():
+        net.filters[CONVOLUTIONS[0].name].weight *= _INPUT_SCALE
     return net.stored()
-
-
-def train_detector(
-    utterances: Sequence[Floats],
-    sounds: Sequence[Simulation],
-    *,
-    hours: float,
-    epochs: float,
-    seed: int = 0,
-    report: Report = silently,
-) -> Arrays:
-    """A detector's weights, from clean speech at 16 kHz and from rooms and sounds without any."""
-    teacher, speech = Silero(), []
-    for samples in utterances:
-        speech.append(label(samples, teacher))
-        report("Labelling", len(speech), len(utterances))
-    if sum(int(utterance.speech.sum()) for utterance in speech) < _LEAST_SPEECH:
-        raise AudioError("the clean audio has under 5 s of speech: a detector needs hours of it")
-    scenes = Scenes(speech, sounds, np.random.default_rng(seed))
-    return fit(simulate(scenes, hours, seed, report), epochs, seed, report)

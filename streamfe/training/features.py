@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfe.assembly import observing_stages
+from streamfe.compensation.model import Model
 from streamfe.config import Config
 from streamfe.engine.frame import WorkingFrame, features, running_mean, values
 from streamfe.engine.lanes import Floats, copy
 from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
-from streamfe.environment.model import Model
 from streamfe.frames import FLAGS, MUTED, PAUSED, Frames, joined
 from streamfe.frontend import FrontEnd
 from streamfe.training.recordings import UNLABELLED, Labels, Pair, Stream

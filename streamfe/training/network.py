@@ -1,4 +1,4 @@
-"""Training the network of `environment/neural.py`, with PyTorch."""
+"""Training the network of `compensation/neural.py`, with PyTorch."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from streamfe.compensation.model import NETWORK_SPAN, Model
 from streamfe.engine.archive import Arrays
-from streamfe.environment.model import NETWORK_SPAN, Model
 from streamfe.training.features import Example
 from streamfe.training.loss import Loss
 from streamfe.training.recordings import Report

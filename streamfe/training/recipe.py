@@ -17,8 +17,8 @@ import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
 from streamfe.audio.files import find_audio
+from streamfe.compensation.model import check_names
 from streamfe.engine.lanes import Floats
-from streamfe.environment.model import check_names
 from streamfe.errors import OptionError, first_problem
 from streamfe.formats.text import decode_text
 from streamfe.training.recordings import read_at

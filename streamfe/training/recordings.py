@@ -64,10 +64,10 @@ def resample(samples: Floats, source: int, target: int) -> Floats:
     return np.concatenate([resampler.push(samples), resampler.flush()])
 
 
-def read_at(path: Path, rate: int) -> Floats:
+def read_at(path: Path, rate: int, channel: int | None = None) -> Floats:
     """A whole file as float32 mono at `rate`."""
     blocks, length = [], 0
-    with open_audio(path) as audio:
+    with open_audio(path, channel) as audio:
         with naming(audio):
             source = checked_rate(audio.sample_rate)
         for block in audio.blocks():
@@ -83,8 +83,10 @@ def recordings_in(folder: Path) -> list[Recording]:
     return [Recording(path, str(path.parent)) for path in _audio_files(folder)]
 
 
-def read_speech(recordings: list[Recording], rate: int, report: Report = silently) -> list[Speech]:
-    audio = read_all([recording.path for recording in recordings], rate, report)
+def read_speech(
+    recordings: list[Recording], rate: int, report: Report = silently, channel: int | None = None
+) -> list[Speech]:
+    audio = read_all([recording.path for recording in recordings], rate, report, channel)
     return [
         speech
         for _, group in itertools.groupby(recordings, lambda recording: recording.speaker)
@@ -92,7 +94,9 @@ def read_speech(recordings: list[Recording], rate: int, report: Report = silentl
     ]
 
 
-def read_pairs(clean: Path, heard: Path, rate: int, report: Report = silently) -> list[Pair]:
+def read_pairs(
+    clean: Path, heard: Path, rate: int, report: Report = silently, channel: int | None = None
+) -> list[Pair]:
     """The recordings that have the same name, but for the extension, below both folders."""
     ours, theirs = (
         {path.relative_to(folder).with_suffix(""): path for path in _audio_files(folder)}
@@ -103,7 +107,9 @@ def read_pairs(clean: Path, heard: Path, rate: int, report: Report = silently) -
             f"{len(alone)} recordings have no partner of the same name in the other folder, "
             f"such as {alone[0]}"
         )
-    recordings = read_all([side[name] for name in ours for side in (ours, theirs)], rate, report)
+    recordings = read_all(
+        [side[name] for name in ours for side in (ours, theirs)], rate, report, channel
+    )
     sides: tuple[list[tuple[Floats, str]], ...] = [], []
     for name in ours:
         aligned = align(next(recordings), next(recordings), rate)
@@ -154,10 +160,12 @@ def _audio_files(folder: Path) -> list[Path]:
     raise AudioError(f"there are no audio files in {folder}")
 
 
-def read_all(paths: list[Path], rate: int, report: Report) -> Iterator[Floats]:
+def read_all(
+    paths: list[Path], rate: int, report: Report, channel: int | None = None
+) -> Iterator[Floats]:
     total = 0
     for done, path in enumerate(paths, 1):
-        samples = read_at(path, rate)
+        samples = read_at(path, rate, channel)
         if (total := total + len(samples)) > MAX_TOTAL_S * rate:
             raise AudioError(f"the recordings last over {MAX_TOTAL_S // 3600} hours: take fewer")
         report("Reading", done, len(paths))

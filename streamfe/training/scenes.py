@@ -21,7 +21,7 @@ Flags = NDArray[np.bool_]
 HOP = RATE // 100
 _SPEEDS = (0.8, 0.85, 0.9, 0.95, 1, 1, 1, 1.05, 1.1, 1.15, 1.25)
 _SOUND_SPEEDS = (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1, 1, 1.1, 1.25, 1.4, 1.7)
-_CROWDS = 40
+_CROWDS = 150
 
 
 @dataclass(frozen=True)
@@ -140,14 +140,14 @@ class Scenes:
         steady = self.surroundings.synthetic_noise(1 << 15, random, hum=random.random() < 0.1)
         sounds = np.zeros(length, np.float32)
         kind = random.random()
-        if kind < 0.14:
+        if kind < 0.2:
             crowd = self.crowds[random.integers(len(self.crowds))]
             sounds += at_snr(excerpt(crowd, length, random), 3, 22)
-        elif kind < 0.19:
+        elif kind < 0.24:
             sounds += at_snr(_tune(length, random), 1, 22)
-        elif kind < 0.27:
+        elif kind < 0.31:
             sounds += at_snr(self._synthetic_events(length, random), 3, 25)
-        elif kind < 0.8 and self.surroundings.noises:
+        elif kind < 0.82 and self.surroundings.noises:
             lasting = [self._sound(length, random)]
             while sum(map(len, lasting)) < length:
                 lasting.append(self._sound(length, random))
@@ -189,11 +189,13 @@ class Scenes:
 
     def _crowd(self, random: Generator) -> Floats:
         """Babble of so many talkers that none of them can be followed."""
-        crowd = np.zeros(30 * RATE, np.float32)
-        for _ in range(random.integers(5, 25)):
+        crowd = np.zeros(20 * RATE, np.float32)
+        for _ in range(random.integers(4, 20)):
             turns = [self._turn(random).samples for _ in range(10)]
-            crowd += excerpt(np.concatenate(turns), len(crowd), random)
-        return self._in_a_room(crowd, 0.7, random)
+            gain = np.float32(10 ** (random.uniform(-4, 4) / 20))
+            crowd += gain * excerpt(np.concatenate(turns), len(crowd), random)
+        # Twice, because a crowd is far away, in a room larger than most that were measured.
+        return self._in_a_room(self._in_a_room(crowd, 0.8, random), 0.6, random)
 
     def _in_a_room(self, samples: Floats, chance: float, random: Generator) -> Floats:
         if random.random() >= chance or not samples.any():

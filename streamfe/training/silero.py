@@ -18,7 +18,7 @@ class Silero:
         package = find_spec("silero_vad")  # only its model is needed, so it is not imported
         if not (package and package.origin and find_spec("onnxruntime")):
             raise MissingExtraError("Silero VAD", "train")
-        import onnxruntime  # type: ignore[import-untyped]
+        import onnxruntime
 
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1

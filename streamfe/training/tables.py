@@ -15,8 +15,8 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import softmax
 
+from streamfe.compensation.selection import CUE_POLE
 from streamfe.engine.archive import Arrays
-from streamfe.environment.selection import CUE_POLE
 from streamfe.training.clusters import Table, squared_distances
 from streamfe.training.features import Example
 
@@ -109,7 +109,7 @@ def fit_environment(
 
 
 def fit_cues(examples: Sequence[Example], scale: Table, cepstral: bool) -> Arrays:
-    """One environment's Gaussians for the cues of `environment/selection.py`."""
+    """One environment's Gaussians for the cues of `compensation/selection.py`."""
     dim, parts = len(scale), []
     for example in examples:
         raw = (example.heard[:, :dim] + example.heard[:, dim:]) / scale

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamfe.compensation.model import CLEAN, Model, check_names
 from streamfe.config import Config
+from streamfe.detection.model import DetectorModel
 from streamfe.engine.archive import Arrays
-from streamfe.environment.model import CLEAN, Model, check_names
 from streamfe.errors import AudioError, MissingExtraError, OptionError
 from streamfe.features.banks import lifter_weights
 from streamfe.frames import joined
@@ -18,6 +19,7 @@ from streamfe.training.clusters import Table, fit_codebook, fit_mixture
 from streamfe.training.features import Example, example, is_counted, static_features
 from streamfe.training.pairs import RandomPairs
 from streamfe.training.recordings import Pair, Report, Speech, Stream, silently
+from streamfe.training.scenes import Scenes
 from streamfe.training.simulation import Simulation
 from streamfe.training.tables import SNR_BINS, fit_cues, fit_environment
 
@@ -129,6 +131,21 @@ def train_neural(
     _require_enough(sum(len(e.clean) for e in examples), "the training material")
     network = train_network(examples, model, epochs, seed, report)
     return dataclasses.replace(model, arrays=model.arrays | network)
+
+
+def train_detector(
+    material: Material, *, hours: float, epochs: float, seed: int = 0, report: Report = silently
+) -> DetectorModel:
+    """A speech detector, from clean speech at 16 kHz and from rooms and sounds without any."""
+    try:
+        from streamfe.training import detector
+    except ModuleNotFoundError:
+        raise MissingExtraError("training a detector", "train") from None
+    utterances = [samples for stream in material.clean for samples in stream]
+    speech = detector.labelled(utterances, report)
+    scenes = Scenes(speech, material.simulations, np.random.default_rng(seed))
+    examples = detector.simulate(scenes, hours, seed, report)
+    return DetectorModel(detector.fit(examples, epochs, seed, report))
 
 
 def _aligned(config: Config, speech: Sequence[Speech], report: Report) -> Sequence[Speech]:

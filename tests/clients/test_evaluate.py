@@ -65,7 +65,7 @@ def test_a_bad_list_names_the_cause(listing, content, cause):
 
 
 def test_rates_and_intervals_on_a_case_worked_by_hand():
-    from streamfe_clients.evaluation.methods import Decoded
+    from streamfe_clients.evaluation.decoding import Decoded
     from streamfe_clients.evaluation.scores import score
 
     speakers = {"a": [Recording(Path(), "a", "one two three four")] * 400}

@@ -6,8 +6,8 @@ import soundfile
 from scipy.signal import lfilter, resample_poly
 
 from streamfe import FrontEnd, extract
+from streamfe.compensation.model import load_model
 from streamfe.data import SAMPLE
-from streamfe.environment.model import load_model
 from streamfe.errors import ModelError
 from tests.rigs.commands import refusal, streamfe
 

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.special import softmax
 
 from streamfe import PRESETS, FrontEnd, extract
-from streamfe.environment.model import MODEL, Model, load_model
+from streamfe.compensation.model import MODEL, Model, load_model
 from streamfe.errors import ModelError
 from streamfe.features.banks import cepstral_transform
 from streamfe.training.features import utterance_frames

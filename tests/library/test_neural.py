@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamfe import PRESETS, FrontEnd, extract
-from streamfe.environment.model import load_model
+from streamfe.compensation.model import load_model
 from streamfe.training.features import example
 from streamfe.training.recordings import Pair, Speech
 from streamfe.training.simulation import Simulation, coloured_noise

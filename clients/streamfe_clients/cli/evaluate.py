@@ -10,7 +10,8 @@ import typer
 
 from streamfe.errors import MissingExtraError, OptionError
 from streamfe_clients.cli.console import say
-from streamfe_clients.cli.options import Dictionary, LanguageModel, Recipe, RecipeRoot
+from streamfe_clients.cli.options import Channel, Dictionary, LanguageModel, Recipe, RecipeRoot
+from streamfe_clients.cli.recognition import Language, RecognizerName, WhisperModel
 from streamfe_clients.cli.tasks import reporting
 
 
@@ -25,9 +26,21 @@ def evaluate(
         str,
         typer.Option(
             help="Comma-separated, from baseline, none, rasta, running-cmn, utterance-cmn, sdcn, "
-            "fcdcn, mfcdcn, imfcdcn, cdcn, bsdcn and neural."
+            "fcdcn, mfcdcn, imfcdcn, cdcn, bsdcn and neural, or any preset. Options follow colons, "
+            "as in neural:pause_ms=900."
         ),
     ] = "all",
+    continuous: Annotated[
+        bool,
+        typer.Option(
+            "--continuous",
+            help="Join each speaker's recordings with pauses, and let each method find them too.",
+        ),
+    ] = False,
+    recognizer: RecognizerName = RecognizerName.pocketsphinx,
+    whisper_model: WhisperModel = None,
+    language: Language = None,
+    channel: Channel = None,
     environments: Recipe = None,
     root: RecipeRoot = None,
     only: Annotated[
@@ -44,24 +57,26 @@ def evaluate(
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the simulation.")] = 0,
     encoding: Annotated[str | None, typer.Option(help="Of LIST, if it is not Unicode.")] = None,
 ) -> None:
-    """Compare the methods' word errors with those of PocketSphinx's own front end."""
+    """Compare the methods' word errors with those of the recogniser's own front end."""
     if not all(map(find_spec, ("pocketsphinx", "jiwer", "matplotlib"))):
         raise MissingExtraError("streamfe evaluate", "evaluate")
 
     from streamfe import FrontEnd
-    from streamfe.environment.model import CLEAN, check_names
+    from streamfe.compensation.model import CLEAN, check_names
     from streamfe.formats.atomic import atomic_write
     from streamfe.training import recipe
     from streamfe.training.recordings import Recording, read_all
     from streamfe.training.simulation import Simulation
     from streamfe_clients.evaluation import report as reports
-    from streamfe_clients.evaluation.listing import read_listing
-    from streamfe_clients.evaluation.methods import METHODS, RATE, Setup, known_environments
+    from streamfe_clients.evaluation.listing import read_listing, words
+    from streamfe_clients.evaluation.methods import FOUND, RATE, Setup, known_environments
     from streamfe_clients.evaluation.run import decode_all
-    from streamfe_clients.evaluation.scores import POOLED, score
-    from streamfe_clients.recognizers.sphinx import new_decoder
+    from streamfe_clients.evaluation.scores import POOLED, english_for_whisper, score
+    from streamfe_clients.recognizers.choice import Choice
 
-    chosen = _picked(methods, list(METHODS), "method")
+    choice = Choice(recognizer, lm, dictionary, whisper_model, language)
+    setup = Setup(tuple(model or ()), choice, cache=output / "decoded")
+    chosen = setup.named_methods if methods == "all" else _listed(methods)
     written = recipe.read_recipe(environments) if environments else {}
     written = {name: written[name] for name in _picked(only or "all", list(written), "environment")}
     check_names([CLEAN, POOLED, *written])
@@ -71,15 +86,15 @@ def evaluate(
     paths = [recording.path for group in speakers.values() for recording in group]
     if not any(recording.text for group in speakers.values() for recording in group):
         raise OptionError(f"{listing} has no words in its text column")
-    setup = Setup(tuple(model or ()), lm, dictionary, cache=output / "decoded")
-    new_decoder(lm, dictionary)  # mistakes show now, and not in every worker
     known = known_environments(setup)
-    for method in chosen:
+    for method in chosen:  # mistakes show now, and not in every worker
         told = {"environment": known[0]} if method in ("sdcn", "fcdcn") else {}
-        FrontEnd(setup.config(method, **told))
+        choice.recognizer(FrontEnd(setup.config(method, **told)).config)
+    if continuous:
+        chosen = [name for method in chosen for name in (method, method + FOUND)]
 
     with reporting() as progress:
-        audio = list(read_all(paths, RATE, progress))
+        audio = list(read_all(paths, RATE, progress, channel))
         in_order = iter(audio)
         streams = {name: [next(in_order) for _ in group] for name, group in speakers.items()}
         start = root or (environments.parent if environments else Path())
@@ -88,7 +103,9 @@ def evaluate(
         results = decode_all(
             streams, simulations, chosen, setup, jobs=jobs, seed=seed, report=progress
         )
-    report = score(speakers, results, chosen, [CLEAN, *written], known)
+    english = setup.for_whisper and language in (None, "en")
+    normalise = english_for_whisper() if english else words
+    report = score(speakers, results, chosen, [CLEAN, *written], known, normalise)
     print(table := reports.table(report), end="")
     for name, text in (("results.md", table), ("results.json", json.dumps(report, indent=1))):
         with atomic_write(output / name) as file:
@@ -98,9 +115,13 @@ def evaluate(
     say(f"Wrote results.md, results.json and results.png in {output}")
 
 
+def _listed(text: str) -> list[str]:
+    return list(dict.fromkeys(name.strip() for name in text.split(",")))
+
+
 def _picked(text: str, valid: list[str], kind: str) -> list[str]:
-    names = valid if text == "all" else [name.strip() for name in text.split(",")]
+    names = valid if text == "all" else _listed(text)
     for name in names:
         if name not in valid:
             raise OptionError(f"unknown {kind} {name!r}: there are {', '.join(valid) or 'none'}")
-    return list(dict.fromkeys(names))
+    return names

@@ -1,5 +1,6 @@
 """`streamfe inspect`: what a model holds, and a plot of its corrections."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -16,9 +17,9 @@ _METHODS = {
 
 
 def inspect(
-    model: Annotated[str, typer.Argument(help="A model file, or default, paper or neural.")] = (
-        "default"
-    ),
+    model: Annotated[
+        str, typer.Argument(help="A model file, or default, paper, neural or detector.")
+    ] = ("default"),
     plot: Annotated[
         Path | None,
         typer.Option("--plot", "-o", help="Draw the corrections by SNR: a .png, .svg or .pdf."),
@@ -28,10 +29,15 @@ def inspect(
     ] = None,
 ) -> None:
     """Describe a model, and plot its correction spectra."""
-    from streamfe.environment.model import MODEL, load_model
+    from streamfe.compensation.model import MODEL, load_model
 
     if environment is not None and plot is None:
         raise OptionError("--environment chooses what --plot FILE draws")
+    if model == "detector" or model.lower().endswith(".sfd"):
+        if plot:
+            raise OptionError("a detector has no corrections to draw: try `segment --plot`")
+        _describe_detector(model)
+        return
     loaded = load_model(model)
     facts = {
         "model": f"{model} ({loaded.digest}, format version {MODEL.version})",
@@ -47,11 +53,29 @@ def inspect(
     if "network" in loaded.parts:
         weights = sum(array.size for array in loaded.arrays.values())
         facts["network"] = f"{len(loaded['input_bias'])} units, {weights:,} weights"
-    for name, value in {**facts, "notes": loaded.notes}.items():
-        if value:
-            print(f"{name:13}{printable(str(value))}")
+    _print({**facts, "notes": loaded.notes})
     if plot:
         from streamfe_clients.corrections import plot_corrections
 
         plot_corrections(loaded, plot, environment)
         say(f"Wrote {plot}")
+
+
+def _describe_detector(name: str) -> None:
+    from streamfe.detection.model import DETECTOR_FILE, load_detector
+
+    detector = load_detector(None if name == "detector" else name)
+    weights = sum(array.size for array in detector.arrays.values())
+    _print(
+        {
+            "detector": f"{name} ({detector.digest}, format version {DETECTOR_FILE.version})",
+            "network": f"{detector.layers.units} units, {weights:,} weights",
+            "notes": detector.notes,
+        }
+    )
+
+
+def _print(facts: Mapping[str, object]) -> None:
+    for name, value in facts.items():
+        if value:
+            print(f"{name:13}{printable(str(value))}")

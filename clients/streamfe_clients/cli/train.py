@@ -1,6 +1,7 @@
 """`streamfe train`: make a model from paired recordings or from simulated environments."""
 
 import dataclasses
+import shlex
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,16 +10,28 @@ import typer
 
 from streamfe.errors import OptionError
 from streamfe_clients.cli.console import say
-from streamfe_clients.cli.options import Preset, Recipe, RecipeRoot, Settings, parse_settings
+from streamfe_clients.cli.options import (
+    Channel,
+    Preset,
+    Recipe,
+    RecipeRoot,
+    Settings,
+    parse_settings,
+)
 from streamfe_clients.cli.tasks import reporting
 
-_PAIRS, _SIMULATION, _NEURAL = "From paired recordings", "From simulation", "For --method neural"
+_PAIRS, _SIMULATION, _NEURAL = (
+    "From paired recordings",
+    "From simulation",
+    "For --method neural and detector",
+)
 
 
 class Method(StrEnum):
     tables = "tables"
     paper = "paper"
     neural = "neural"
+    detector = "detector"
 
 
 def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
@@ -62,18 +75,21 @@ def train(
     ] = None,
     method: Annotated[
         Method | None,
-        typer.Option(help="Refined IMFCDCN tables (the default), the paper's own, or a network."),
+        typer.Option(
+            help="IMFCDCN tables, refined (the default) or as in the paper; a network; a detector."
+        ),
     ] = None,
     codewords: Annotated[int, typer.Option(min=1, max=256, help="For a new model's tables.")] = 8,
     hours: Annotated[float, _option(_NEURAL, "How much is simulated.", min=0, max=100)] = 5,
     epochs: Annotated[float, _option(_NEURAL, "Passes over it.", min=0, max=1000)] = 5,
     preset: Preset = "robust",
     settings: Settings = None,
+    channel: Channel = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For all that is random.")] = 0,
     notes: Annotated[str, typer.Option(help="Text to keep in the model, such as credits.")] = "",
 ) -> None:
     """Make a model of some environments, or add yours to a bundled one."""
-    from streamfe.environment.model import check_names, load_model
+    from streamfe.compensation.model import check_names, load_model
     from streamfe.formats.atomic import atomic_write
     from streamfe.presets import resolve
     from streamfe.training import recipe, recordings, trainer
@@ -84,6 +100,12 @@ def train(
         return read_listing(source) if is_list else recordings.recordings_in(source)
 
     config = resolve(preset, parse_settings(settings))
+    detects = method is Method.detector
+    if detects and (base or paired or settings or preset != "robust"):
+        raise OptionError(
+            "a detector serves every preset and starts anew: leave out --from, --paired, "
+            "--preset and --set"
+        )
     rate = config.analysis_rate
     model = load_model(base) if base else None
     method = method or (Method.neural if model and "network" in model.parts else Method.tables)
@@ -91,23 +113,25 @@ def train(
     written = recipe.read_recipe(environments) if environments else {}
     flagged = {"noise": noise or [], "response": response or [], "telephone": telephone}
     described = {name: {**flagged, "snr_db": snr}} if any(flagged.values()) else {}
-    if not (folders or written or described or method is Method.neural):
+    if not (folders or written or described or method is Method.neural or detects):
         raise OptionError(
             "describe an environment to learn: --paired FOLDER, --environments RECIPE, "
             "or --noise, --response or --telephone"
         )
     if folders and len(clean) > 1:
         raise OptionError("--paired goes with one folder of clean speech")
-    if method is not Method.neural:
+    if method is not Method.neural and not detects:
         taken = model.environments if model else ("clean",)
         check_names([*taken, *written, *described, *(label for label, _ in folders)])
 
     # Opened first, so that a place that cannot be written to costs no training.
     with atomic_write(output) as file, reporting() as report:
-        pairs = {k: recordings.read_pairs(clean[0], path, rate, report) for k, path in folders}
+        pairs = {
+            k: recordings.read_pairs(clean[0], path, rate, report, channel) for k, path in folders
+        }
         simulating = written or described or not pairs
         listed = [recording for source in clean if simulating for recording in listing_of(source)]
-        speech = recordings.read_speech(listed, rate, report)
+        speech = recordings.read_speech(listed, rate, report, channel)
         utterances = [samples for stream in speech for samples in stream.audio]
         start = root or (environments.parent if environments else Path())
         simulations = [
@@ -115,19 +139,25 @@ def train(
             *recipe.simulations(described, Path(), rate, utterances),
         ]
         material = trainer.Material(speech, simulations, pairs)
-        common: dict[str, Any] = {"base": model, "seed": seed, "report": report}
-        if method is Method.neural:
-            model = trainer.train_neural(config, material, hours=hours, epochs=epochs, **common)
+        common: dict[str, Any] = {"seed": seed, "report": report}
+        if detects:
+            detector = trainer.train_detector(material, hours=hours, epochs=epochs, **common)
+            file.write(dataclasses.replace(detector, notes=notes).to_bytes())
+            learned, use = "a speech detector", ["detector=learned", f"detector_model={output}"]
         else:
-            refined = method is Method.tables
-            model = trainer.train_tables(
-                config, material, codewords=codewords, refined=refined, **common
-            )
-        file.write(dataclasses.replace(model, notes=notes or model.notes).to_bytes())
-    compensation = "neural" if method is Method.neural else "imfcdcn"
-    learned = ", ".join(model.environments) or "a network"
+            if method is Method.neural:
+                common |= {"hours": hours, "epochs": epochs}
+                model = trainer.train_neural(config, material, base=model, **common)
+            else:
+                common |= {"codewords": codewords, "refined": method is Method.tables}
+                model = trainer.train_tables(config, material, base=model, **common)
+            file.write(dataclasses.replace(model, notes=notes or model.notes).to_bytes())
+            compensation = "neural" if method is Method.neural else "imfcdcn"
+            learned = ", ".join(model.environments) or "a network"
+            use = [*(settings or ()), f"compensation={compensation}", f"model={output}"]
+    flags = [] if detects else ["--preset", preset]
     say(f"Wrote {output} with {learned}.")
-    say(f"Use it with --preset {preset} --set compensation={compensation} --set model={output}")
+    say(f"Use it with {shlex.join([*flags, *(word for text in use for word in ('--set', text))])}")
 
 
 def _named_folder(text: str) -> tuple[str, Path]:

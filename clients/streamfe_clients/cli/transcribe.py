@@ -2,10 +2,9 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from enum import StrEnum
-from queue import Queue
+from queue import Empty, Queue
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -13,28 +12,28 @@ import typer
 from streamfe.errors import OptionError
 from streamfe_clients.cli.console import console, printable, say
 from streamfe_clients.cli.options import (
+    Channel,
     Device,
     Dictionary,
     Duration,
     LanguageModel,
     Mic,
+    RawChannels,
+    RawEncoding,
+    RawRate,
     Settings,
     check_microphone_flags,
     parse_settings,
 )
+from streamfe_clients.cli.recognition import Language, RecognizerName, WhisperModel
 from streamfe_clients.cli.signals import stop_on_signal
 
 if TYPE_CHECKING:
-    from streamfe.config import Config
     from streamfe.frames import Frames
-    from streamfe_clients.recognizers import Recognizer, Utterance
+    from streamfe_clients.recognizers import Transcriber, Utterance
 
 _BACKLOG = 6000  # blocks that wait while a recogniser thinks: a minute or more of live audio
-
-
-class Engine(StrEnum):
-    pocketsphinx = "pocketsphinx"
-    whisper = "whisper"
+_LEAST_STALL_S = 0.3  # a microphone's blocks come more often than this
 
 
 def transcribe(
@@ -53,7 +52,7 @@ def transcribe(
     ] = None,
     token: Annotated[str | None, typer.Option(envvar="STREAMFE_TOKEN")] = None,
     recognizer: Annotated[
-        Engine | None, typer.Option(help="By default the one that fits the features.")
+        RecognizerName | None, typer.Option(help="By default the one that fits the features.")
     ] = None,
     preset: Annotated[
         str | None,
@@ -65,127 +64,127 @@ def transcribe(
     ] = False,
     lm: LanguageModel = None,
     dictionary: Dictionary = None,
-    whisper_model: Annotated[
-        str | None, typer.Option(help="A Hugging Face name or a folder; openai/whisper-base.")
-    ] = None,
-    language: Annotated[
-        str | None, typer.Option(help="For Whisper, such as en. By default it guesses.")
-    ] = None,
+    whisper_model: WhisperModel = None,
+    language: Language = None,
+    channel: Channel = None,
+    sample_rate: RawRate = None,
+    encoding: RawEncoding = "s16le",
+    channels: RawChannels = 1,
 ) -> None:
     """Print what is said, one utterance to a line."""
     if [source is not None, mic, name is not None].count(True) != 1:
         raise OptionError("give one of an audio file (or - for stdin), --mic, or --name with --url")
     check_microphone_flags(mic, device, duration)
-    if name is not None and (preset or settings):
-        raise OptionError("a published stream has its own preset and options")
+    if name is not None and (preset or settings or channel is not None):
+        raise OptionError("a published stream has its own preset, options and channel")
 
-    from streamfe.audio.files import open_audio
+    from streamfe.audio.files import PcmLayout, open_audio
     from streamfe.presets import resolve
     from streamfe_clients.client import BlockingStream, BlockingSubscription
-    from streamfe_clients.microphone import Block, Microphone
+    from streamfe_clients.microphone import Block, Microphone, frames_of
+    from streamfe_clients.recognizers import Transcriber
+    from streamfe_clients.recognizers.choice import Choice
 
-    def recognizer_for(config: "Config") -> "Recognizer":
-        from streamfe_clients.recognizers import sphinx, whisper
-
-        if recognizer is Engine.whisper or (not recognizer and config.log == "whisper"):
-            if lm or dictionary:
-                raise OptionError("--lm and --dict are for PocketSphinx")
-            return whisper.Whisper(config, whisper_model or whisper.DEFAULT_MODEL, language)
-        if whisper_model or language:
-            raise OptionError("--whisper-model and --language go with --recognizer whisper")
-        return sphinx.PocketSphinx(config, lm, dictionary)
-
+    choice = Choice(recognizer, lm, dictionary, whisper_model, language)
     with ExitStack() as stack:
         if name is not None:
             client: Any = BlockingSubscription(url or "ws://127.0.0.1:8000", name, token=token)
             stack.enter_context(client)
-            frames = _Backlog(_frames_among(client))  # read from now on, while the model loads
-            engine = recognizer_for(resolve("robust", client.ready["config"]))
+            backlog = _Backlog(_frames_among(client, live=True))  # read while the model loads
+            config = resolve("robust", client.ready["config"])
+            if config.detector == "energy":
+                say("this stream takes any sound for speech: publish it with detector=learned")
+            transcriber = Transcriber(choice.recognizer(config), config)
             say(f"following {name}; Ctrl-C stops")
             stack.enter_context(stop_on_signal(threading.Thread(target=client.close).start))
-            return _print(frames, engine, times)
+            return _print(backlog, transcriber, times)
 
-        preset = preset or ("whisper" if recognizer is Engine.whisper else "robust")
-        options: dict[str, Any] = parse_settings(settings)
+        preset = preset or choice.preset
+        options = choice.options(preset, parse_settings(settings))
         config = resolve(preset, options)
         if source is None:
-            microphone = stack.enter_context(Microphone(device))
+            microphone = stack.enter_context(Microphone(device, channel=channel))
             rate, blocks = microphone.sample_rate, microphone.blocks(duration)
         else:
             from streamfe.audio.samples import to_mono
 
-            audio = stack.enter_context(open_audio(sys.stdin.buffer if source == "-" else source))
+            raw = PcmLayout(sample_rate, encoding, channels) if sample_rate else None
+            file = sys.stdin.buffer if source == "-" else source
+            audio = stack.enter_context(open_audio(file, channel, raw=raw))
             rate = audio.sample_rate
             blocks = (Block(to_mono(samples)) for samples in audio.blocks(rate // 10))
-        engine = recognizer_for(config)
+        transcriber = Transcriber(choice.recognizer(config), config)
+        items: Iterable[Frames | None]
         if url:
             client = BlockingStream(
                 url, rate, encoding="f32le", token=token, live=mic, preset=preset, **options
             )
-            items = _frames_among(stack.enter_context(client).process(blocks))
+            items = _frames_among(stack.enter_context(client).process(blocks), live=False)
         else:
-            items = _frames_of(blocks, config, rate)
+            from streamfe.frontend import FrontEnd
+
+            items = frames_of(blocks, FrontEnd(config, rate))
         if mic:
             say(f"listening to {microphone.name}; Ctrl-C stops")
             stack.enter_context(stop_on_signal(microphone.stop))
-        return _print(_Backlog(items), engine, times)
+        # A file's words must not depend on how fast it is read, so only a microphone can stall.
+        stall_s = max(config.pause_ms / 1000, _LEAST_STALL_S) if mic else None
+        return _print(_Backlog(items, stall_s), transcriber, times)
 
 
-def _frames_of(blocks: Iterable[Any], config: "Config", rate: int) -> Iterator["Frames"]:
-    from streamfe.frontend import FrontEnd
+def _frames_among(items: Iterable[Any], *, live: bool) -> Iterator["Frames | None"]:
+    """With None where a `live` stream's utterance ends after its last frame, as in a stall."""
+    from streamfe.frames import Event, Frames
 
-    front_end = FrontEnd(config, rate)  # compiled before the first block is asked for
-
-    def run() -> Iterator["Frames"]:
-        for block in blocks:
-            if block.lost:
-                front_end.mark_gap()
-            yield front_end.push(block.samples)
-        yield front_end.flush()
-
-    return run()
-
-
-def _frames_among(items: Iterable[Any]) -> Iterator["Frames"]:
-    from streamfe.frames import Frames
-
+    received = 0
     for item in items:
         if isinstance(item, Frames):
+            received = item.start + len(item)
             yield item
+        elif isinstance(item, Event):
+            if live and item.type == "utterance_end" and item.frame == received:
+                yield None
         elif item.type in ("gap", "warning", "reconnecting", "source"):
             say(str(item.fields.get("message", item.type)))
 
 
 class _Backlog:
-    """Reads frames on a thread of its own, so that a slow recogniser loses no live audio."""
+    """Reads frames on a thread of its own, so that a slow recogniser loses no live audio.
 
-    def __init__(self, frames: Iterable["Frames"]) -> None:
+    None ends the open utterance. It also comes when there has been nothing for `stall_s`.
+    """
+
+    def __init__(self, frames: Iterable["Frames | None"], stall_s: float | None = None) -> None:
         self._queue: Queue[Frames | Exception | None] = Queue(_BACKLOG)
-        self.is_empty: Callable[[], bool] = self._queue.empty
+        self._stall_s = stall_s
+        self.is_empty = self._queue.empty
         threading.Thread(target=self._read, args=[frames], daemon=True).start()
 
-    def _read(self, frames: Iterable["Frames"]) -> None:
+    def _read(self, frames: Iterable["Frames | None"]) -> None:
         try:
             for item in frames:
                 self._queue.put(item)
-            self._queue.put(None)
+            self._queue.put(StopIteration())
         except Exception as error:
             self._queue.put(error)
 
-    def __iter__(self) -> Iterator["Frames"]:
-        while (item := self._queue.get()) is not None:
+    def __iter__(self) -> Iterator["Frames | None"]:
+        while True:
+            try:
+                item = self._queue.get(timeout=self._stall_s)
+            except Empty:
+                item = None
+            if isinstance(item, StopIteration):
+                return
             if isinstance(item, Exception):
                 raise item
             yield item
 
 
-def _print(backlog: _Backlog, recognizer: "Recognizer", times: bool) -> None:
+def _print(backlog: _Backlog, transcriber: "Transcriber", times: bool) -> None:
     from rich.live import Live
     from rich.text import Text
 
-    from streamfe_clients.recognizers import Transcriber
-
-    transcriber = Transcriber(recognizer)
     live = Live(Text(), console=console, transient=True, auto_refresh=False, redirect_stdout=False)
 
     def show(partial: str) -> None:
@@ -202,7 +201,7 @@ def _print(backlog: _Backlog, recognizer: "Recognizer", times: bool) -> None:
             stack.enter_context(live)
         try:
             for frames in backlog:
-                write(transcriber.push(frames))
+                write(transcriber.finish() if frames is None else transcriber.push(frames))
                 if console.is_terminal and backlog.is_empty():
                     show(transcriber.partial())
         except Exception:

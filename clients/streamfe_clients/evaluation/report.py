@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from streamfe_clients.evaluation.methods import BASELINE
+from streamfe_clients.evaluation.methods import BASELINE, FOUND
 
 
 def _grid(report: dict[str, Any]) -> tuple[list[str], list[str], dict[tuple[str, str], Any]]:
@@ -37,7 +37,11 @@ def table(report: dict[str, Any]) -> str:
         rates += [_with_interval(final, "wer"), f"{final['first_utterance_wer']:.1f}"]
         rows.append([method, *rates, _with_interval(final, "fewer_errors")])
     text = f"Word error rate in %, with 95% intervals over {report['resampled']}. "
-    text += "The first utterances are each speaker's, in the column before.\n\n"
+    text += "The first utterances are each speaker's, in the column before."
+    if any(method.endswith(FOUND) for method in methods):
+        text += f" Methods marked{FOUND} found the utterances themselves in continuous audio. "
+        text += "The others had the same audio cut at the true times."
+    text += "\n\n"
     text += _markdown(rows if BASELINE in methods else [row[:-1] for row in rows])
 
     choosing = [method for method in methods if "chosen" in cells[method, environments[0]]]
@@ -68,7 +72,7 @@ def chart(report: dict[str, Any]) -> Any:
     size = (1.4 + 2.5 * max(columns, 2), rows * (0.8 + 0.22 * len(methods)) + 0.4)
     figure = Figure(size, dpi=110, layout="constrained")
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    colours = ["#7d8590" if method == BASELINE else "#2a7ab0" for method in methods]
+    colours = ["#7d8590" if method.startswith(BASELINE) else "#2a7ab0" for method in methods]
     for panel, environment in zip(panels, environments, strict=False):
         rates = [cells[method, environment]["wer"] for method in methods]
         lows, highs = zip(*(cells[m, environment]["wer_interval"] for m in methods), strict=True)

@@ -12,15 +12,27 @@ import numpy as np
 from streamfe.engine.lanes import Floats
 from streamfe.training.recordings import Report, silently
 from streamfe.training.simulation import Simulation
-from streamfe_clients.evaluation.methods import RATE, Decoded, Setup, decode
+from streamfe_clients.evaluation.decoding import Decoded, decode
+from streamfe_clients.evaluation.methods import FOUND, RATE, Setup
 
 Key = tuple[str, str, str]  # method, environment, speaker
 
 
-def heard_by(simulation: Simulation, speaker: str, stream: list[Floats], seed: int) -> list[Floats]:
+def _random(simulation: Simulation, speaker: str, seed: int) -> np.random.Generator:
     """The same noise falls on a speaker whichever other speakers and environments are run."""
     names = [zlib.crc32(name.encode()) for name in (simulation.name, speaker)]
-    return simulation.hear(stream, RATE, np.random.default_rng([seed, *names]))
+    return np.random.default_rng([seed, *names])
+
+
+def heard_by(simulation: Simulation, speaker: str, stream: list[Floats], seed: int) -> list[Floats]:
+    return simulation.hear(stream, RATE, _random(simulation, speaker, seed))
+
+
+def scene_of(
+    simulation: Simulation, speaker: str, stream: list[Floats], seed: int
+) -> tuple[Floats, list[slice]]:
+    """The speaker's utterances as one recording, and where each is."""
+    return simulation.hear_continuously(stream, RATE, _random(simulation, speaker, seed))
 
 
 def decode_all(
@@ -35,8 +47,13 @@ def decode_all(
 ) -> dict[Key, Decoded]:
     def tasks() -> Iterator[tuple[Key, list[Floats]]]:
         for simulation, (speaker, stream) in itertools.product(environments, streams.items()):
-            heard = heard_by(simulation, speaker, stream, seed)
-            yield from (((method, simulation.name, speaker), heard) for method in methods)
+            if any(method.endswith(FOUND) for method in methods):
+                scene, spans = scene_of(simulation, speaker, stream, seed)
+                cut = [scene[span] for span in spans]
+            else:
+                cut = heard_by(simulation, speaker, stream, seed)
+            for method in methods:
+                yield (method, simulation.name, speaker), [scene] if method.endswith(FOUND) else cut
 
     total = len(streams) * len(environments) * len(methods)
     results: dict[Key, Decoded] = {}

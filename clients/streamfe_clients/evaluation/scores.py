@@ -1,6 +1,6 @@
 """Word error rates, with 95% bootstrap intervals (Bisani and Ney, 2004)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jiwer
@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfe.training.recordings import Recording
+from streamfe_clients.evaluation.decoding import Decoded
 from streamfe_clients.evaluation.listing import words
-from streamfe_clients.evaluation.methods import BASELINE, Decoded
+from streamfe_clients.evaluation.methods import BASELINE, FOUND
 from streamfe_clients.evaluation.run import Key
 
 POOLED = "all simulated"
@@ -24,15 +25,40 @@ def word_errors(reference: str, hypothesis: str) -> int:
     return counts.substitutions + counts.deletions + counts.insertions
 
 
+def shared_out(texts: Sequence[str], references: Sequence[str]) -> list[str]:
+    """Words that were cut up in any way, divided among the references where they align best."""
+    heard = " ".join(texts).split()
+    owners = [at for at, reference in enumerate(references) for _ in reference.split()]
+    shares: list[list[str]] = [[] for _ in references]
+    if not owners:
+        return [" ".join(heard), *[""] * (len(references) - 1)]
+    for chunk in jiwer.process_words(" ".join(references), " ".join(heard)).alignments[0]:
+        for offset, word in enumerate(heard[chunk.hyp_start_idx : chunk.hyp_end_idx]):
+            at = chunk.ref_start_idx + (-1 if chunk.type == "insert" else offset)
+            shares[owners[max(at, 0)]].append(word)
+    return [" ".join(share) for share in shares]
+
+
+def english_for_whisper() -> Callable[[str], str]:
+    """Whisper's own normaliser, under which "$135" and the same amount in words are equal."""
+    from transformers.models.whisper.english_normalizer import EnglishTextNormalizer
+
+    normaliser = EnglishTextNormalizer({})
+    return lambda text: words(normaliser(text))
+
+
 def score(
     speakers: dict[str, list[Recording]],
     results: dict[Key, Decoded],
     methods: Sequence[str],
     environments: Sequence[str],
     known: Sequence[str],
+    normalise: Callable[[str], str] = words,
 ) -> dict[str, Any]:
     """The report. `environments` start with the recordings as they are; `known` are the model's."""
     recordings = [recording for group in speakers.values() for recording in group]
+    said = {speaker: [normalise(r.text) for r in group] for speaker, group in speakers.items()}
+    references = [text for group in said.values() for text in group]
     by_speaker = len(speakers) >= _LEAST_SPEAKERS
     units = np.arange(len(recordings))
     if by_speaker:
@@ -45,7 +71,7 @@ def score(
     def resampled(values: NDArray[np.int64]) -> NDArray[np.float64]:
         return np.asarray(draws @ np.bincount(units, values), np.float64)
 
-    lengths = np.array([len(recording.text.split()) for recording in recordings])
+    lengths = np.array([len(text.split()) for text in references])
     spoken = resampled(lengths)
     first = np.array([at == 0 for group in speakers.values() for at in range(len(group))])
     cells: dict[tuple[str, str], dict[str, Any]] = {}
@@ -53,9 +79,12 @@ def score(
     for method in methods:
         for environment in environments:
             decoded = [results[method, environment, speaker] for speaker in speakers]
-            texts = [words(text) for stream in decoded for text in stream.texts]
+            texts = []
+            for stream, expected in zip(decoded, said.values(), strict=True):
+                heard = list(map(normalise, stream.texts))
+                texts += shared_out(heard, expected) if method.endswith(FOUND) else heard
             errors[method, environment] = np.array(
-                [word_errors(r.text, text) for r, text in zip(recordings, texts, strict=True)]
+                [word_errors(*pair) for pair in zip(references, texts, strict=True)]
             )
             cell = cells[method, environment] = {"hypotheses": texts}
             if choices := [name for stream in decoded for name in stream.choices or ()]:
@@ -77,8 +106,9 @@ def score(
         # Before a speaker's first utterance nothing has adapted, so it shows the cold start.
         cold = errors[method, environment] @ first / max(repeats * (lengths @ first), 1)
         row["first_utterance_wer"] = round(100 * float(cold), 2)
-        if method != BASELINE and BASELINE in methods:
-            baseline = resampled(errors[BASELINE, environment])
+        rival = BASELINE + FOUND * method.endswith(FOUND)
+        if method != rival and rival in methods:
+            baseline = resampled(errors[rival, environment])
             row |= _estimate(
                 "fewer_errors", 100 * (baseline - wrong_words) / np.maximum(baseline, 1)
             )

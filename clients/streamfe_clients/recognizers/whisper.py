@@ -1,5 +1,6 @@
 """Whisper (Radford et al., 2022), through transformers, on the `whisper` preset."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,31 @@ from streamfe.config import Config
 from streamfe.errors import MissingExtraError, OptionError
 from streamfe.presets import PRESETS
 
+_log = logging.getLogger("streamfe.whisper")
+
 DEFAULT_MODEL = "openai/whisper-base"
 _WINDOW = 3000  # the frames that the encoder takes
 _SILENCE = -10.0  # log10 of the floor under the mel power
-_TOKENS_PER_FRAME = 0.1  # more than anyone speaks, so it only cuts off a repetition
+_MAX_TOKENS = 440  # the decoder takes 448, its opening ones included
+_TOKENS_PER_FRAME = 0.4  # English needs 0.05, Hindi 0.17 and Bengali 0.25
+_LEAST_REPEATS = 4
 _PARTIAL_FRAMES = 100  # a partial result costs a whole pass, so it waits for this much that is new
 
 
 def clamp(features: NDArray[np.float32]) -> NDArray[np.float32]:
     """The part of Whisper's front end that needs the whole clip: an 80 dB range, then scaling."""
     return np.asarray((np.maximum(features, features.max() - 8) + 4) / 4, np.float32)
+
+
+def without_loop(tokens: list[int]) -> list[int] | None:
+    """If the tokens end in one phrase over and over, those up to its first time. Otherwise None."""
+    for period in range(1, len(tokens) // _LEAST_REPEATS + 1):
+        end = len(tokens)
+        while end > period and tokens[end - 1] == tokens[end - 1 - period]:
+            end -= 1
+        if len(tokens) - end >= max((_LEAST_REPEATS - 1) * period, 12):
+            return tokens[:end]
+    return None
 
 
 class Whisper:
@@ -77,12 +93,25 @@ class Whisper:
 
         padded = np.full((_WINDOW, self._bands), _SILENCE, np.float32)  # as silence, not as zeros
         padded[: len(rows)] = rows
-        tokens = self._network.generate(
-            torch.from_numpy(clamp(padded).T[None]),
-            max_new_tokens=16 + int(_TOKENS_PER_FRAME * len(rows)),
-            **self._settings,
-        )
-        return str(self._tokenizer.decode(tokens[0], skip_special_tokens=True)).strip()
+        limit = min(24 + int(_TOKENS_PER_FRAME * len(rows)), _MAX_TOKENS)
+        features = torch.from_numpy(clamp(padded).T[None])
+        tokens = self._network.generate(features, max_new_tokens=limit, **self._settings)[
+            0
+        ].tolist()
+        if len(tokens) >= limit:
+            if once := without_loop(tokens):
+                _log.warning(
+                    "Whisper fell into a loop: its repeats are left out, and words may be missing"
+                )
+                tokens = once
+            elif limit == _MAX_TOKENS:
+                # There is more speech than the decoder can write, so the halves go separately.
+                third = len(rows) // 3
+                cut = third + int(np.argmin(padded[third : 2 * third].mean(axis=1)))
+                return f"{self._recognise(rows[:cut])} {self._recognise(rows[cut:])}"
+            else:
+                _log.warning("Whisper wrote more than anyone could have said, and was stopped")
+        return str(self._tokenizer.decode(tokens, skip_special_tokens=True)).strip()
 
     def _language_settings(self, language: str | None) -> dict[str, str | None]:
         generation = self._network.generation_config

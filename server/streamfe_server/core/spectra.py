@@ -14,9 +14,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamfe.audio.samples import FULL_SCALE
 from streamfe.config import Config
-from streamfe.environment.level import DB
+from streamfe.engine.framing import FULL_SCALE
+from streamfe.engine.lanes import DB
 from streamfe.features.banks import Table, band_edges, dct, filter_bank, lifter_weights
 from streamfe.frames import MARKS, Frames
 

@@ -85,7 +85,7 @@ def _check_files(settings: Settings) -> None:
                 f"({error.strerror})"
             ) from None
     for path in settings.model_paths.values():
-        from streamfe.environment.model import load_model
+        from streamfe.compensation.model import load_model
 
         load_model(str(path))
 

@@ -11,8 +11,11 @@ frames, so that the endpointer's options change no feature.
 
 from functools import lru_cache
 
+from streamfe.analysis import Analysis
+from streamfe.detection.level import SILENCE_DB
 from streamfe.engine.frame import LEVEL, PROBABILITY, SNR, SPECTRUM, WorkingFrame
 from streamfe.engine.lanes import (
+    DB,
     LANES,
     fma,
     if_less,
@@ -28,8 +31,6 @@ from streamfe.engine.matrix import Matrix
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, DECIBELS, FRACTION, State
 from streamfe.engine.structs import kernel
-from streamfe.environment.level import DB, SILENCE_DB
-from streamfe.features.analysis import Analysis
 from streamfe.features.banks import bin_frequencies, mel_edges, triangles
 from streamfe.frames import MUTED, PAUSED, SOUNDING
 

@@ -8,12 +8,12 @@ variant matches their cumulative sums, so the model holds the clean mean of each
 
 import numpy as np
 
+from streamfe.compensation.fcdcn import snr_bin
+from streamfe.compensation.model import Model
 from streamfe.engine.frame import SNR, WorkingFrame, features
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import SIGNED_POWER, State
 from streamfe.engine.structs import kernel
-from streamfe.environment.fcdcn import snr_bin
-from streamfe.environment.model import Model
 from streamfe.frames import MUTED, PAUSED
 
 _BINS, _BIN_DB = 30, 2.0

@@ -2,10 +2,9 @@
 
 from streamfe.config import Config
 from streamfe.engine.frame import SPECTRUM, WorkingFrame
-from streamfe.engine.lanes import LANES, Floats, copy, load, log, store, zeros
+from streamfe.engine.lanes import DB, LANES, Floats, copy, load, log, store, zeros
 from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
-from streamfe.environment.level import DB
 from streamfe.features.mel import bank_matrix
 
 

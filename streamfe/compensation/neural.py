@@ -7,6 +7,7 @@ The network is that of `engine/recurrent.py`, and f holds the inputs that `Obser
 
 from functools import lru_cache
 
+from streamfe.compensation.model import NETWORK_BANDS, NETWORK_SPAN, Model, network_inputs
 from streamfe.config import Config
 from streamfe.engine.frame import (
     SNR,
@@ -23,7 +24,6 @@ from streamfe.engine.recurrent import MAX_CELL, Layers, Recurrent
 from streamfe.engine.stage import DelayLine, Stage
 from streamfe.engine.state import COUNT, VALUE, State
 from streamfe.engine.structs import kernel
-from streamfe.environment.model import NETWORK_BANDS, NETWORK_SPAN, Model, network_inputs
 from streamfe.features.banks import bin_frequencies, mel_edges, triangles
 from streamfe.frames import FLAGS, MUTED, PAUSED
 from streamfe.normalization.noise import lower_envelope

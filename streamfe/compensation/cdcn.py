@@ -18,12 +18,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.compensation.model import Model
 from streamfe.config import Config
 from streamfe.engine.frame import SNR, WorkingFrame, features
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, VALUE, State
 from streamfe.engine.structs import kernel
-from streamfe.environment.model import Model
 from streamfe.features.banks import dct, lifter_weights
 from streamfe.frames import MUTED, PAUSED, SOUNDING
 

@@ -14,12 +14,12 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
+from streamfe.analysis import Analysis
 from streamfe.config import Config
 from streamfe.data import bundled_models
 from streamfe.engine import recurrent
 from streamfe.engine.archive import Arrays, Format, check_shapes, digest_of, read_shared
 from streamfe.errors import ModelError
-from streamfe.features.analysis import Analysis
 from streamfe.formats.atomic import atomic_write
 
 MODEL = Format("model", version=1, max_bytes=256 << 20, error=ModelError)

@@ -14,6 +14,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamfe.compensation.model import Model
+from streamfe.compensation.selection import AFTER_UPSET, Evidence
 from streamfe.engine.frame import SNR, WorkingFrame, features, running_mean
 from streamfe.engine.lanes import (
     LANES,
@@ -33,8 +35,6 @@ from streamfe.engine.lanes import (
 from streamfe.engine.stage import DelayLine, Stage
 from streamfe.engine.state import State
 from streamfe.engine.structs import Struct, kernel
-from streamfe.environment.model import Model
-from streamfe.environment.selection import AFTER_UPSET, Evidence
 from streamfe.frames import MUTED, PAUSED
 from streamfe.normalization.cmn import RunningCmn
 

@@ -1,12 +1,11 @@
 """Each frame's level, and whether it is clipped or muted."""
 
-import math
-
 import numpy as np
 
-from streamfe.audio.samples import FULL_SCALE
 from streamfe.engine.frame import LEVEL, SAMPLES, WorkingFrame
+from streamfe.engine.framing import FULL_SCALE
 from streamfe.engine.lanes import (
+    DB,
     LANES,
     Floats,
     absolute,
@@ -24,7 +23,6 @@ from streamfe.engine.stage import Stage
 from streamfe.engine.structs import kernel
 from streamfe.frames import CLIPPED, MUTED
 
-DB = 10 / math.log(10)  # decibels in one natural-log unit of power
 SILENCE_DB = -120.0
 _MUTED_DB = -90.0  # about one step of 16-bit audio
 _CLIPPED = 0.98 * FULL_SCALE  # mu-law goes no higher

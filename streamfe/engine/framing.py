@@ -13,13 +13,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe.audio.samples import FULL_SCALE, MAX_FLOAT
 from streamfe.engine.frame import WorkingFrame
 from streamfe.engine.lanes import LANES, Floats, copy, load, store, zeros
 from streamfe.engine.state import COUNT, Range, State, Stateful
 from streamfe.engine.structs import kernel
 
+FULL_SCALE = 32768.0
+MAX_FLOAT = 16.0  # float files may run over full scale, though not by 24 dB
 SAMPLE: Range = (-FULL_SCALE * MAX_FLOAT, FULL_SCALE * MAX_FLOAT)
+
+
+@kernel
+def is_audio(samples: NDArray[Any]) -> bool:
+    """False for floats that are NaN, infinite or on another scale."""
+    good = True
+    if samples.itemsize > 2:
+        for i in range(len(samples)):
+            good &= abs(samples[i]) <= np.float32(MAX_FLOAT)
+    return good
 
 
 class Framer(Stateful):

@@ -10,11 +10,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamfe.compensation.model import Model
 from streamfe.engine.frame import WorkingFrame
 from streamfe.engine.lanes import LANES, Floats, copy, fma, load, padded, spread, total, zeros
 from streamfe.engine.state import COUNT, POWER, VALUE, State, Stateful
 from streamfe.engine.structs import Struct, kernel
-from streamfe.environment.model import Model
 from streamfe.frames import NO_ENVIRONMENT
 
 CUE_POLE = 0.6  # of the average that a frame's change is measured from

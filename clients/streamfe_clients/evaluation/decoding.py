@@ -1,0 +1,166 @@
+"""One speaker's stream, decoded by one method."""
+
+import hashlib
+import io
+import json
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from streamfe import Config, FrontEnd
+from streamfe.compensation.model import model_for
+from streamfe.engine.lanes import Floats
+from streamfe.formats.atomic import atomic_write
+from streamfe.frames import Frames, joined
+from streamfe.training.features import utterance_frames
+from streamfe_clients.evaluation.methods import BASELINE, FOUND, RATE, Setup, known_environments
+from streamfe_clients.recognizers import Recognizer, Transcriber
+from streamfe_clients.recognizers.choice import Choice
+from streamfe_clients.recognizers.sphinx import new_decoder, words_of
+
+_BLOCK = RATE // 10
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """For each utterance, the words, and the environment that was chosen if the method chooses."""
+
+    texts: list[str]
+    choices: list[str] | None = None
+
+
+def listen(config: Config, stream: list[Floats]) -> tuple[list[Floats], list[str]]:
+    """Each utterance's features from a cold start, and the environment of most of its speech."""
+    front_end = FrontEnd(config, RATE)
+    utterances, names = utterance_frames(front_end, stream), dict(enumerate(front_end.environments))
+    votes = [Counter(frames.environment[frames.speech].tolist()) for frames in utterances]
+    choices = [names.get(vote.most_common(1)[0][0], "") if vote else "" for vote in votes]
+    return [frames.features for frames in utterances], choices
+
+
+def decode(method: str, environment: str, stream: list[Floats], setup: Setup) -> Decoded:
+    """`stream` is the utterances, or one recording for a method that finds them itself."""
+    name, finds = method.removesuffix(FOUND), method.endswith(FOUND)
+    if name == BASELINE and not setup.for_whisper:
+        audio = [np.clip(np.rint(x * 32768), -32768, 32767).astype(np.int16) for x in stream]
+        audio = _cut_by_pocketsphinx(audio[0]) if finds else audio
+        return Decoded(_cached(lambda: _decode_audio(audio, setup.choice), audio, setup))
+    config = setup.config(method, **_told(name, environment, stream, setup))
+    choices = None
+    if finds:
+        utterances = found_utterances(
+            joined(utterance_frames(FrontEnd(config, RATE), stream)), config
+        )
+    else:
+        utterances, chosen = listen(config, stream)
+        choices = chosen if config.compensation in ("mfcdcn", "imfcdcn") else None
+    utterances = [rows[:, : config.static_dim] for rows in utterances]
+    if name == "none":
+        # The acoustic model is centred on zero, so the fixed mean of clean speech is taken off.
+        model, config = model_for(setup.config("imfcdcn")), setup.config("running-cmn")
+        utterances = [(rows - model["mean"]).astype(np.float32) for rows in utterances if model]
+    return Decoded(decode_features(utterances, config, setup), choices)
+
+
+def found_utterances(frames: Frames, config: Config) -> list[Floats]:
+    """The rows that `streamfe transcribe` would give its recogniser, for each utterance."""
+    collector = _Collector()
+    transcriber = Transcriber(collector, config)
+    list(transcriber.push(frames))
+    list(transcriber.finish())
+    return collector.utterances
+
+
+class _Collector:
+    def __init__(self) -> None:
+        self.utterances: list[Floats] = []
+        self._rows: list[Floats] = []
+
+    def feed(self, features: Floats) -> None:
+        self._rows.append(features)
+
+    def partial(self) -> str:
+        return ""
+
+    def finish(self) -> str:
+        self.utterances.append(np.concatenate(self._rows))
+        self._rows = []
+        return ""
+
+
+def decode_features(utterances: list[Floats], config: Config, setup: Setup) -> list[str]:
+    def run() -> list[str]:
+        # PocketSphinx carries its own mean from one utterance to the next, so it starts anew.
+        build = _kept_recognizer if setup.for_whisper else Choice.recognizer
+        recognizer, texts = build(setup.choice, config), []
+        for features in utterances:
+            recognizer.feed(features)
+            texts.append(recognizer.finish())
+        return texts
+
+    return _cached(run, utterances, setup)
+
+
+@cache
+def _kept_recognizer(choice: Choice, config: Config) -> Recognizer:
+    return choice.recognizer(config)
+
+
+def _told(method: str, environment: str, stream: list[Floats], setup: Setup) -> dict[str, str]:
+    """SDCN and FCDCN must be told. Where the model lacks it, IMFCDCN's usual choice stands in."""
+    if method not in ("sdcn", "fcdcn"):
+        return {}
+    known = known_environments(setup)
+    if environment not in known:
+        choices = Counter(filter(None, listen(setup.config("imfcdcn"), stream)[1]))
+        environment = choices.most_common(1)[0][0] if choices else known[0]
+    return {"environment": environment}
+
+
+def _cut_by_pocketsphinx(samples: Any) -> list[Any]:
+    from pocketsphinx import Segmenter
+
+    segmenter = Segmenter(sample_rate=RATE)
+    # It ends an open utterance only if the last read is short, which one more sample ensures.
+    size = segmenter.frame_bytes // 2
+    audio = io.BytesIO(np.pad(samples, (0, int(len(samples) % size == 0))).tobytes())
+    return [np.frombuffer(segment.pcm, np.int16) for segment in segmenter.segment(audio)]
+
+
+def _decode_audio(stream: list[Any], choice: Choice) -> list[str]:
+    decoder = new_decoder(choice.language_model, choice.dictionary)
+    texts = []
+    for samples in stream:
+        decoder.start_utt()
+        for start in range(0, len(samples), _BLOCK):
+            decoder.process_raw(samples[start : start + _BLOCK].tobytes())
+        decoder.end_utt()
+        texts.append(words_of(decoder))
+    return texts
+
+
+def _cached(run: Callable[[], list[str]], inputs: list[Any], setup: Setup) -> list[str]:
+    """Decoding is slow, so its result is kept under a digest of all that it depends on."""
+    if setup.cache is None:
+        return run()
+    choice = setup.choice
+    if setup.for_whisper:
+        parts = [f"{version('transformers')} {choice.whisper_model} {choice.language}".encode()]
+    else:
+        files = (choice.language_model, choice.dictionary)
+        parts = [version("pocketsphinx").encode(), *(f.read_bytes() if f else b"" for f in files)]
+    parts += [array.tobytes() for array in inputs]
+    digest = hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts))
+    path = setup.cache / f"{digest.hexdigest()[:32]}.json"
+    try:
+        return [str(text) for text in json.loads(path.read_bytes())["texts"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        texts = run()
+    with atomic_write(path) as file:
+        file.write(json.dumps({"version": 1, "texts": texts}).encode())
+    return texts

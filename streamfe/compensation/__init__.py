@@ -1,0 +1,1 @@
+"""Undoing what a room and a microphone do to the features, and the model file behind it."""

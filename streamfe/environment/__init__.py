@@ -1,1 +1,0 @@
-"""What the microphone hears around the speech, and how to undo it."""
