@@ -1,8 +1,10 @@
 # Replicas behind nginx, which share named streams through Redis:
 #   STREAMFE_TOKEN=... docker compose -f docker/compose.replicas.yaml up --build
+name: streamfe-replicas
+
 x-locked-down: &locked-down
   read_only: true
-  tmpfs: [/tmp]
+  tmpfs: ["/tmp:size=256m"]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   restart: unless-stopped

@@ -1,4 +1,6 @@
 # One container, for this machine only: docker compose -f docker/compose.yaml up --build
+name: streamfe
+
 services:
   streamfe:
     build:
@@ -12,7 +14,7 @@ services:
       STREAMFE_NO_AUTH: "1"
       STREAMFE_ALLOW_HOST: localhost
     read_only: true
-    tmpfs: [/tmp]
+    tmpfs: ["/tmp:size=256m"]
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     stop_grace_period: 30s # longer than the server drains

@@ -5,6 +5,7 @@ Binary messages are audio one way and frames the other. Text messages are JSON w
 
 import json
 import struct
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ VERSION = 1
 DTYPES = ("float32", "float16")  # a frames message names one by its index
 SUBPROTOCOL = "streamfe"
 FULL_FLAGS = "streamfe.full-flags"  # the subprotocol that asks for all eight bits of a row's flags
+AUDIO_STOPPED = "audio_stopped"
 
 _HEADER = struct.Struct("<BBHIQ")  # version, dtype, dim, rows, index of the first row
 _ROW_MARKS = struct.Struct("<BBbb")  # flags, environment, SNR, level
@@ -155,6 +157,65 @@ def with_basic_flags(message: bytes) -> bytes:
     basic = bytearray(message)
     basic[first::4] = message[first::4].translate(_TO_BASIC_FLAGS)
     return bytes(basic)
+
+
+def row_flags(message: bytes, rows: int) -> bytes:
+    """The flags of each of a frames message's rows."""
+    return message[-_ROW_MARKS.size * rows :: _ROW_MARKS.size]
+
+
+def pause_flags(config: Mapping[str, Any]) -> bytes:
+    """Every value of full flags whose probability is too low to count as speech."""
+    return bytes(range(_fewest_speech_steps(config) << _PROBABILITY_SHIFT))
+
+
+class TimedEvents:
+    """Ends an utterance when its audio stops, and keeps starts and ends alternating afterwards.
+
+    The front end knows nothing of the stop, so its own utterance is still open when audio comes
+    again. If the speech goes on, a new utterance starts. If not, the front end's end is withheld.
+    Every receiver needs one of these, since a replay does not stop where the original did.
+    """
+
+    _SHORTEST_SPEECH_S = 0.1
+    _MOST_HELD_FRAMES = 50
+
+    def __init__(self, ready: Mapping[str, Any]) -> None:
+        self.speaking: bool | None = False  # as the receiver has been told; None if not known
+        self.interrupted = False  # the receiver's utterance has ended, and the front end's has not
+        self._threshold = (_fewest_speech_steps(ready["config"]) - 0.5) / _PROBABILITY_STEPS
+        # Frames that were held back at the stop are not enough to start an utterance again.
+        held = min(ready["lookahead_frames"], self._MOST_HELD_FRAMES)
+        self._needed = held + round(self._SHORTEST_SPEECH_S * ready["frame_rate"])
+        self._run = 0
+
+    def admits(self, kind: str) -> bool:
+        """Whether to pass on a text message. `audio_stopped` passes as an `utterance_end`."""
+        if kind == AUDIO_STOPPED:
+            if not self.speaking:
+                return False
+            self.speaking, self.interrupted, self._run = False, True, 0
+        elif kind in ("utterance_start", "utterance_end", "reset", "restored"):
+            already_ended = self.interrupted and kind == "utterance_end"
+            self.speaking = None if kind == "restored" else kind == "utterance_start"
+            self.interrupted = False
+            return not already_ended
+        return True
+
+    def restart(self, frames: Frames) -> int | None:
+        """While `interrupted`: the frame at which a new utterance starts, if these show one."""
+        for row, inside in enumerate(frames.speech):
+            if not inside:
+                break
+            self._run = self._run + 1 if frames.speech_probability[row] > self._threshold else 0
+            if self._run >= self._needed:
+                self.speaking, self.interrupted = True, False
+                return frames.start + row + 1 - self._run
+        return None
+
+
+def _fewest_speech_steps(config: Mapping[str, Any]) -> int:
+    return round(_PROBABILITY_STEPS * float(config.get("speech_threshold", 0.5)))
 
 
 def _read_header(message: bytes) -> tuple[int, int, int, int]:

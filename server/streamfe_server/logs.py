@@ -16,6 +16,10 @@ def log(event: str, level: int = logging.INFO, *, failure: bool = False, **field
     _logger.log(level, event, extra={"fields": given}, exc_info=failure)
 
 
+def address_text(peer: tuple[str, int] | None) -> str | None:
+    return f"{peer[0]}:{peer[1]}" if peer else None
+
+
 def configure(settings: Settings) -> None:
     plain = sys.stderr.isatty() if settings.log_format == "auto" else settings.log_format == "text"
     handler = logging.StreamHandler()

@@ -18,8 +18,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from streamfe.data import bundled_models
 from streamfe.errors import OptionError
-
-_MIB = 2**20
+from streamfe_server import defaults
 
 
 def _split(value: object) -> object:
@@ -37,9 +36,9 @@ class Settings(BaseSettings):
 
     model_config = SettingsConfigDict(env_prefix="STREAMFE_", env_ignore_empty=True, frozen=True)
 
-    host: str = "127.0.0.1"
-    port: int = Field(8000, ge=0, le=65535)
-    workers: int = Field(1, ge=1, le=256)
+    host: str = defaults.HOST
+    port: int = Field(defaults.PORT, ge=0, le=65535)
+    workers: int = Field(defaults.WORKERS, ge=1, le=256)
     redis: SecretStr | None = None
     model: Annotated[tuple[str, ...], NoDecode, _Commas] = ()
 
@@ -50,20 +49,20 @@ class Settings(BaseSettings):
     tls_cert: FilePath | None = None
     tls_key: FilePath | None = None
 
-    max_streams: _Count = 500
-    max_subscribers: _Count = 1000
-    max_uploads: _Count = 4
-    max_message_bytes: _Bytes = 4 * _MIB
-    max_upload_bytes: _Bytes = 128 * _MIB
-    max_upload_seconds: _Seconds = 3600
-    max_held_frames: int = Field(12_000, ge=1, le=1_000_000)
-    backlog_frames: int = Field(1000, ge=1, le=1_000_000)
-    idle_seconds: _Seconds = 60
-    stall_seconds: _Seconds = 30
-    drain_seconds: float = Field(20, ge=0, le=86_400)
+    max_streams: _Count = defaults.MAX_STREAMS
+    max_subscribers: _Count = defaults.MAX_SUBSCRIBERS
+    max_uploads: _Count = defaults.MAX_UPLOADS
+    max_message_bytes: _Bytes = defaults.MAX_MESSAGE_BYTES
+    max_upload_bytes: _Bytes = defaults.MAX_UPLOAD_BYTES
+    max_upload_seconds: _Seconds = defaults.MAX_UPLOAD_SECONDS
+    max_held_frames: int = Field(defaults.MAX_HELD_FRAMES, ge=1, le=1_000_000)
+    backlog_frames: int = Field(defaults.BACKLOG_FRAMES, ge=1, le=1_000_000)
+    idle_seconds: _Seconds = defaults.IDLE_SECONDS
+    stall_seconds: _Seconds = defaults.STALL_SECONDS
+    drain_seconds: float = Field(defaults.DRAIN_SECONDS, ge=0, le=86_400)
 
-    log_level: Literal["info", "warning", "error"] = "info"
-    log_format: Literal["auto", "text", "json"] = "auto"
+    log_level: Literal["info", "warning", "error"] = defaults.LOG_LEVEL
+    log_format: Literal["auto", "text", "json"] = defaults.LOG_FORMAT
 
     @property
     def on_loopback(self) -> bool:

@@ -234,7 +234,7 @@ def test_uploads_past_the_limits_are_refused(limited):
     assert refusal(silence(9, "FLAC"), "preset=kaldi-fbank&deltas=2") == (413, "too_large")
 
 
-def test_an_upload_holds_its_seat_until_its_client_leaves(limited):
+def test_an_upload_counts_against_the_limit_until_its_client_leaves(limited):
     with socket.create_connection(("127.0.0.1", limited.port)) as slow:
         slow.sendall(b"POST /v1/extract HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n")
         wait_until(lambda: limited.metric("streamfe_uploads") == 1)

@@ -17,6 +17,7 @@ from tests.rigs.wire import wire
 
 HOSTS = ("127.0.0.2", "127.0.0.3")
 BACKLOG = ("--backlog-frames", 3000)  # the tests read their subscriptions only now and then
+PAUSING = {"snapshot_seconds": 3, "timed_events": False}  # and they pause inside utterances
 
 
 class Cluster:
@@ -74,7 +75,7 @@ def assert_unbroken(items, audio):
 
 
 def test_a_replica_killed_in_mid_stream_costs_no_frame(cluster, speech):
-    with BlockingStream(cluster.proxy.ws_url, 16000, name="crash", snapshot_seconds=3) as stream:
+    with BlockingStream(cluster.proxy.ws_url, 16000, name="crash", **PAUSING) as stream:
         doomed, other = (cluster.replicas[host] for host in cluster.publishers_first())
         with BlockingSubscription(other.ws_url, "crash") as subscription:
             stream.send(speech[:120_000])
@@ -92,7 +93,7 @@ def test_a_replica_killed_in_mid_stream_costs_no_frame(cluster, speech):
 def test_a_rolling_restart_costs_no_frame(cluster, speech):
     url, sent, heard = cluster.proxy.ws_url, [], []
     with (
-        BlockingStream(url, 16000, name="deploy", snapshot_seconds=3) as stream,
+        BlockingStream(url, 16000, name="deploy", **PAUSING) as stream,
         BlockingSubscription(url, "deploy") as subscription,
     ):
         for i, host in enumerate(cluster.publishers_first()):
@@ -171,7 +172,7 @@ def test_nginx_passes_the_monitors_origin_and_uploads_but_not_metrics(cluster):
 def test_workers_share_streams_and_metrics_and_a_dead_one_is_replaced(cluster, speech):
     with serve("--workers", 2, "--redis", cluster.redis.url, *BACKLOG) as server:
         with (
-            BlockingStream(server.ws_url, 16000, name="workers") as stream,
+            BlockingStream(server.ws_url, 16000, name="workers", **PAUSING) as stream,
             BlockingSubscription(server.ws_url, "workers") as subscription,
         ):
             assert [server.metric("streamfe_streams") for _ in range(5)] == [1] * 5

@@ -6,25 +6,27 @@ from typing import Annotated, Any
 import typer
 
 from streamfe.errors import OptionError
-from streamfe_clients.cli.options import Device, Mic, Preset, Settings, parse_settings
+from streamfe_clients.cli.options import Channel, Device, Mic, Preset, Settings, parse_settings
+from streamfe_server import defaults
 
 _ACCESS, _LIMITS, _SCALE = "Access", "Limits, per worker", "Scale and logs"
 _Names = list[str] | None
 
 
 def _flag(text: str, default: object = False, panel: str | None = None, **more: Any) -> Any:
-    # The defaults live in the server's settings, below the environment; here they are only shown.
+    # A default is only shown. As the flag's value, it would override the environment variable.
     shown = False if default is False else str(default)
     return typer.Option(help=text, show_default=shown, rich_help_panel=panel, **more)
 
 
 def serve(
     context: typer.Context,
-    host: Annotated[str | None, _flag("The address to listen on.", "127.0.0.1")] = None,
-    port: Annotated[int | None, _flag("0 takes any free port.", 8000)] = None,
+    host: Annotated[str | None, _flag("The address to listen on.", defaults.HOST)] = None,
+    port: Annotated[int | None, _flag("0 takes any free port.", defaults.PORT)] = None,
     model: Annotated[_Names, _flag("Offer a model by name.", metavar="[NAME=]PATH")] = None,
     mic: Mic = False,
     device: Device = None,
+    channel: Channel = None,
     preset: Preset = "robust",
     settings: Settings = None,
     name: Annotated[str, typer.Option(help="The name of the microphone's stream.")] = "mic",
@@ -46,33 +48,60 @@ def serve(
     ] = None,
     tls_cert: Annotated[Path | None, _flag("A PEM certificate chain.", panel=_ACCESS)] = None,
     tls_key: Annotated[Path | None, _flag("Its private key.", panel=_ACCESS)] = None,
-    max_streams: Annotated[int | None, _flag("Streams at once.", 500, _LIMITS)] = None,
-    max_subscribers: Annotated[int | None, _flag("Subscribers at once.", 1000, _LIMITS)] = None,
-    max_uploads: Annotated[int | None, _flag("Uploads at once.", 4, _LIMITS)] = None,
-    max_message_bytes: Annotated[int | None, _flag("One message.", 2**22, _LIMITS)] = None,
-    max_upload_bytes: Annotated[int | None, _flag("One upload.", 2**27, _LIMITS)] = None,
-    max_upload_seconds: Annotated[float | None, _flag("Its audio.", 3600, _LIMITS)] = None,
-    max_held_frames: Annotated[int | None, _flag("Held until flush.", 12000, _LIMITS)] = None,
-    backlog_frames: Annotated[
-        int | None, _flag("How far a subscriber lags.", 1000, _LIMITS)
+    max_streams: Annotated[
+        int | None, _flag("Streams at once.", defaults.MAX_STREAMS, _LIMITS)
     ] = None,
-    idle_seconds: Annotated[float | None, _flag("A client sends nothing.", 60, _LIMITS)] = None,
-    stall_seconds: Annotated[float | None, _flag("A client reads nothing.", 30, _LIMITS)] = None,
-    drain_seconds: Annotated[float | None, _flag("From SIGTERM to exit.", 20, _LIMITS)] = None,
-    workers: Annotated[int | None, _flag("Named streams then need --redis.", 1, _SCALE)] = None,
+    max_subscribers: Annotated[
+        int | None, _flag("Subscribers at once.", defaults.MAX_SUBSCRIBERS, _LIMITS)
+    ] = None,
+    max_uploads: Annotated[
+        int | None, _flag("Uploads at once.", defaults.MAX_UPLOADS, _LIMITS)
+    ] = None,
+    max_message_bytes: Annotated[
+        int | None, _flag("One message.", defaults.MAX_MESSAGE_BYTES, _LIMITS)
+    ] = None,
+    max_upload_bytes: Annotated[
+        int | None, _flag("One upload.", defaults.MAX_UPLOAD_BYTES, _LIMITS)
+    ] = None,
+    max_upload_seconds: Annotated[
+        float | None, _flag("Its audio.", defaults.MAX_UPLOAD_SECONDS, _LIMITS)
+    ] = None,
+    max_held_frames: Annotated[
+        int | None, _flag("Held until flush.", defaults.MAX_HELD_FRAMES, _LIMITS)
+    ] = None,
+    backlog_frames: Annotated[
+        int | None, _flag("How far a subscriber lags.", defaults.BACKLOG_FRAMES, _LIMITS)
+    ] = None,
+    idle_seconds: Annotated[
+        float | None, _flag("A client sends nothing.", defaults.IDLE_SECONDS, _LIMITS)
+    ] = None,
+    stall_seconds: Annotated[
+        float | None, _flag("A client reads nothing.", defaults.STALL_SECONDS, _LIMITS)
+    ] = None,
+    drain_seconds: Annotated[
+        float | None, _flag("From SIGTERM to exit.", defaults.DRAIN_SECONDS, _LIMITS)
+    ] = None,
+    workers: Annotated[
+        int | None, _flag("Named streams then need --redis.", defaults.WORKERS, _SCALE)
+    ] = None,
     redis: Annotated[
         str | None, _flag("Share named streams through Redis.", panel=_SCALE, metavar="URL")
     ] = None,
-    log_level: Annotated[str | None, _flag("info, warning or error.", "info", _SCALE)] = None,
-    log_format: Annotated[str | None, _flag("text, json or auto.", "auto", _SCALE)] = None,
+    log_level: Annotated[
+        str | None, _flag("info, warning or error.", defaults.LOG_LEVEL, _SCALE)
+    ] = None,
+    log_format: Annotated[
+        str | None, _flag("text, json or auto.", defaults.LOG_FORMAT, _SCALE)
+    ] = None,
 ) -> None:
     """Run the service. With --mic, publish this machine's microphone as the stream "mic".
 
     Flags other than the microphone's are also environment variables, such as STREAMFE_TOKEN.
     """
-    if not mic and (device or settings or state or preset != "robust" or name != "mic"):
+    for_microphone = device or channel is not None or settings or state
+    if not mic and (for_microphone or preset != "robust" or name != "mic"):
         raise OptionError(
-            "--device, --preset, --set, --name and --state go with --mic; "
+            "--device, --channel, --preset, --set, --name and --state go with --mic; "
             "a client chooses its own preset when it connects"
         )
 
@@ -89,5 +118,5 @@ def serve(
     from streamfe_clients.microphone import Microphone
     from streamfe_server.source import Source
 
-    with Microphone(device) as microphone:
+    with Microphone(device, channel=channel) as microphone:
         run(server, Source(microphone, preset, parse_settings(settings), state, name))

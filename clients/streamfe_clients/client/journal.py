@@ -12,7 +12,7 @@ from collections import deque
 from dataclasses import dataclass, replace
 
 from streamfe.frames import Event, Frames
-from streamfe.protocol import encode_text
+from streamfe.protocol import AUDIO_STOPPED, encode_text
 from streamfe_clients.client.link import Item, Notice
 
 GAP, SNAPSHOT = encode_text("gap"), encode_text("snapshot")
@@ -105,6 +105,8 @@ class Journal:
             return item
         if item.type == "snapshot":
             return self._confirm(item)
+        if item.type == AUDIO_STOPPED:  # it comes by the clock, so a replay may add or omit one
+            return item if seen == delivered else None
         repeated = item.type == "restored" or (item.type == "trace" and seen.rows < delivered.rows)
         return None if repeated else item
 

@@ -11,7 +11,13 @@ from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from websockets.asyncio.client import ClientConnection, connect
-from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+from websockets.exceptions import (
+    ConnectionClosed,
+    InvalidProxy,
+    InvalidStatus,
+    InvalidURI,
+    WebSocketException,
+)
 from websockets.http11 import Response
 from websockets.typing import Subprotocol
 
@@ -32,6 +38,8 @@ _MAX_MESSAGE_BYTES = 2**26  # a snapshot may hold a whole utterance
 _READY_S = 300.0  # a server's first run compiles its kernels
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 2.0
 _PROVEN_S = 5.0
+_PING_S = 5.0
+_SILENT_PINGS = 6  # which is longer than a server leaves between its own pings
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +51,34 @@ class Notice:
 
 
 Item = Frames | Event | Notice
+
+
+class _Connection(ClientConnection):
+    """Gives up when nothing at all arrives for a while.
+
+    Waiting for a pong would not do: on a slow uplink the ping queues behind minutes of audio.
+    """
+
+    _silent_pings = 0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._next_check = self.loop.call_later(_PING_S, self._check)
+
+    def data_received(self, data: bytes) -> None:
+        self._silent_pings = 0
+        super().data_received(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._next_check.cancel()
+        super().connection_lost(exc)
+
+    def _check(self) -> None:
+        self._next_check = self.loop.call_later(_PING_S, self._check)
+        if self.transport.is_reading():  # not while the user lags behind
+            self._silent_pings += 1
+        if self._silent_pings > _SILENT_PINGS:
+            self.transport.abort()
 
 
 @dataclass(frozen=True)
@@ -71,7 +107,8 @@ class Endpoint:
         except (KeyError, ValueError):
             host = ""
         if not host:
-            raise OptionError(f"{url!r} is not a server's URL, such as ws://127.0.0.1:8000")
+            shown = re.sub(r"^(\w+://)?.*@", r"\1", url, flags=re.DOTALL)  # without a password
+            raise OptionError(f"{shown!r} is not a server's URL, such as ws://127.0.0.1:8000")
         if token and not re.fullmatch(r"[!-~]+", token := token.strip()):
             raise OptionError("a token is ASCII, without spaces")
         prefix = re.sub(r"/v1/stream$", "", parts.path.rstrip("/"))
@@ -93,7 +130,9 @@ class Endpoint:
                 subprotocols=[Subprotocol(FULL_FLAGS)],
                 compression=None,
                 max_size=_MAX_MESSAGE_BYTES,
-                ping_interval=5,
+                create_connection=_Connection,
+                ping_interval=_PING_S,
+                ping_timeout=None,
                 close_timeout=2,
                 **self._settings,
             )
@@ -103,6 +142,10 @@ class Endpoint:
             raise ServiceError(
                 "bad_certificate", f"{self.label} is not trusted: {error.verify_message}"
             ) from None
+        except InvalidURI as error:  # its own text has the password, and the stream's key
+            raise OptionError(f"{self.label} is not a server's URL: {error.msg}") from None
+        except (ImportError, InvalidProxy, ValueError) as error:
+            raise self._bad_proxy(error) from None
         except (OSError, WebSocketException) as error:
             raise self._unreachable(error) from None
         try:
@@ -124,6 +167,20 @@ class Endpoint:
         else:
             advice = str(error) or "it did not answer"
         return ServiceError("unreachable", f"cannot reach {self.label}: {advice}")
+
+    def _bad_proxy(self, error: Exception) -> ServiceError:
+        """The error's own text may hold the proxy's password, so it is not repeated."""
+        if isinstance(error, ImportError):
+            problem = "is SOCKS, which needs `pip install python-socks[asyncio]`"
+        else:
+            problem = (
+                f"is not valid ({error.msg if isinstance(error, InvalidProxy) else 'bad URL'})"
+            )
+        return ServiceError(
+            "bad_proxy",
+            f"cannot reach {self.label}: the proxy in the environment or the system's settings "
+            f"{problem}. To go without it, add the server's host to no_proxy",
+        )
 
     def _refusal(self, response: Response) -> ServiceError:
         try:

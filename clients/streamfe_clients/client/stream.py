@@ -16,9 +16,10 @@ from websockets.exceptions import ConnectionClosed
 from streamfe.audio.pcm import PcmDecoder
 from streamfe.errors import AudioError, OptionError
 from streamfe.frames import FRAME_RATE, Frames
-from streamfe.protocol import ServiceError, encode_text
+from streamfe.protocol import ServiceError, TimedEvents, encode_text
 from streamfe_clients.client.journal import GAP, SNAPSHOT, Journal
 from streamfe_clients.client.link import Endpoint, Item, Link, Notice, Outage
+from streamfe_clients.client.timed import with_timed_events
 
 _MESSAGE_BYTES = 2**16
 _MAX_UNREAD_FRAMES = 3600 * FRAME_RATE
@@ -84,6 +85,8 @@ class Stream:
             max(1, round(snapshot_seconds * self._bytes_per_second)),
             None if state is None else base64.b64encode(state).decode(),
         )
+        if state is None:
+            self._journal.checkpoint()  # tells the server from the start that this client replays
         self._outage = Outage(retry_seconds)
         self._partial = b""
         self._inbox: deque[Item] = deque()
@@ -97,6 +100,7 @@ class Stream:
         self._link = await self._open()
         self.ready = self._link.ready
         self._query["fingerprint"] = self.ready["fingerprint"]
+        self._events = TimedEvents(self.ready)
         self._runner = asyncio.create_task(self._run())
         self._runner.add_done_callback(lambda _: self._wake())
         return self
@@ -168,7 +172,7 @@ class Stream:
         """Forget everything. `reset` follows, and frame numbers start again."""
         self._queue(encode_text("reset"))
         self._partial = b""
-        self._journal.checkpoint()  # subscribers could not tell a replay from before it
+        self._journal.checkpoint()  # older servers would publish a replayed reset again
 
     async def snapshot(self) -> None:
         """Ask for a `snapshot` notice. Its `state`, decoded from base64, starts another stream."""
@@ -298,7 +302,8 @@ class Stream:
                 if item is None:
                     self._wake()
                     continue
-                self._deliver(item)
+                for news in with_timed_events(item, self._events):
+                    self._deliver(news)
                 if not isinstance(item, Notice):
                     self._outage.end()
                 elif item.type == "draining":

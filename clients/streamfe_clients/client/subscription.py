@@ -1,13 +1,16 @@
 """Following a stream that someone else publishes."""
 
 import ssl
+from collections import Counter
 from collections.abc import AsyncIterator
 from typing import Any, Self
 from urllib.parse import quote
 
-from streamfe.frames import Frames
+from streamfe.frames import Event, Frames
 from streamfe.protocol import ServiceError
 from streamfe_clients.client.link import Endpoint, Item, Link, Notice, Outage
+
+_REPLACED = "Another stream has taken the name. The last frames of the old one may be lost."
 
 
 class Subscription:
@@ -15,7 +18,8 @@ class Subscription:
 
     A lost connection is tried again for `retry_seconds`, and goes on from the next frame if the
     server still has it; otherwise a `gap` comes first. If another stream has the name by then, a
-    `ready` notice starts it. `ready` holds the latest such message.
+    `gap` ends the old one and a `ready` notice starts the new. `ready` holds the latest such
+    message.
     """
 
     def __init__(
@@ -35,6 +39,10 @@ class Subscription:
         # After a restart, the subscriber may be back before the publisher is.
         self._outage = Outage(retry_seconds, also_passing=("no_such_stream",))
         self._next_frame: int | None = None
+        self._epoch: int | None = None
+        # Text since the latest frames comes again after a reconnection, and is then passed over.
+        self._since_frames: Counter[str] = Counter()
+        self._expected_again: Counter[str] = Counter()
         self._closed = False
         self._items = self._follow()
 
@@ -66,24 +74,57 @@ class Subscription:
                 self._link = await self._outage.reconnect(self._open, error)
                 yield Notice("reconnected", {})
                 if self._link.ready["stream_id"] != self.ready["stream_id"]:
+                    lost = {"frame": self._next_frame, "frames": None, "cause": "interrupted"}
+                    yield Notice("gap", {**lost, "message": _REPLACED})
                     self._adopt(self._link.ready)
                     yield Notice("ready", self.ready)
+                self._expected_again = self._since_frames.copy()
                 continue
-            self._note(item)
+            if not self._note(item):
+                continue
             yield item
             if isinstance(item, Notice) and item.type == "done":
                 return
 
     async def _open(self) -> Link:
         query = {"stream_id": self.ready.get("stream_id"), "start": self._next_frame}
-        return await self._endpoint.open(self._path, {**query, "trace": self._trace or None})
+        query["trace"] = self._trace or None
+        try:
+            return await self._endpoint.open(self._path, {**query, "epoch": self._epoch})
+        except ServiceError as error:
+            if error.code != "bad_option" or self._epoch is None:
+                raise
+        self._epoch = None  # this replica is an older one, which has no epochs
+        return await self._endpoint.open(self._path, query)
 
     def _adopt(self, ready: dict[str, Any]) -> None:
-        self.ready, self._next_frame = ready, ready["frames"]
+        self.ready, self._epoch = ready, ready.get("epoch")
+        self._move_to(ready["frames"])
 
-    def _note(self, item: Item) -> None:
+    def _move_to(self, frame: int) -> None:
+        self._next_frame = frame
+        self._since_frames.clear()
+        self._expected_again.clear()
+
+    def _note(self, item: Item) -> bool:
+        """Keep track of where the stream has got to. Returns whether the item is new."""
         if isinstance(item, Frames):
-            self._next_frame = item.start + len(item)
+            self._move_to(item.start + len(item))
             self._outage.end()
-        elif isinstance(item, Notice) and item.type in ("reset", "restored"):
-            self._next_frame = item.fields.get("frames", 0)
+        elif isinstance(item, Event):
+            return self._is_new(item)
+        elif item.type in ("reset", "restored"):
+            self._epoch = item.fields.get("epoch")
+            self._move_to(item.fields.get("frames", 0))
+        elif item.type == "gap" and item.fields["frames"]:
+            self._move_to(item.fields["frame"] + item.fields["frames"])
+        elif item.type in ("flushed", "source") or item.fields.get("cause") == "audio_lost":
+            return self._is_new(item)
+        return True
+
+    def _is_new(self, item: Event | Notice) -> bool:
+        if self._expected_again[text := repr(item)]:
+            self._expected_again[text] -= 1
+            return False
+        self._since_frames[text] += 1
+        return True

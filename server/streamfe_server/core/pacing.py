@@ -17,15 +17,15 @@ _MAX_CREDIT_S = 0.005
 class Pacer:
     """One client's account. `turns` is shared by all of them."""
 
-    def __init__(self, turns: asyncio.Lock, bytes_per_second: int) -> None:
+    def __init__(self, turns: asyncio.Lock, sample_rate: int) -> None:
         self._turns = turns
         self._credit = _MAX_CREDIT_S
         self._settled = 0.0
-        self._smallest, self._largest = bytes_per_second // 100, bytes_per_second
-        self.slice = bytes_per_second // 4  # how much audio to take on at once
+        self._smallest, self._largest = sample_rate // 100, sample_rate
+        self.slice = sample_rate // 4  # how many samples to take on at once
 
     def charge(self, began: float, ended: float, size: int = 0) -> bool:
-        """Count the work done on `size` bytes, and say whether to `wait` before doing more."""
+        """Count the work done on `size` samples, and say whether to `wait` before doing more."""
         cost = ended - began
         earned = _FREE_SHARE * (began - self._settled)
         self._credit = min(self._credit + earned, _MAX_CREDIT_S) - cost
@@ -37,7 +37,7 @@ class Pacer:
         return self._credit < 0
 
     async def wait(self) -> None:
-        """Until turns have paid the debt, or time has: turns are slow on an overloaded worker."""
+        """Wait for turns until the debt is paid. On an overloaded worker, time pays it first."""
         if self._credit >= 0:
             return
         with suppress(TimeoutError):
@@ -78,3 +78,33 @@ class RateWatch:
         steady = abs(ratio - before) < 0.03 * ratio
         self._warned = steady and 0.15 < ratio < 6.5 and abs(ratio - 1) > 0.06
         return ratio if self._warned else None
+
+
+class ChunkWatch:
+    """Works out how long a sender may be quiet without having stopped.
+
+    A live sender is quiet while it records its next chunk, which may come as several messages.
+    A recording that is sent all at once promises nothing more. The two differ in that a live
+    chunk takes about its own length to follow the one before.
+    """
+
+    _SAME_CHUNK_S = 0.1  # messages closer together than this belong to one chunk
+    # Before there is a rhythm to go by, up to this much audio in long messages is taken for live.
+    _PLAUSIBLE_CHUNK_S, _LONG_MESSAGE_S = 2.1, 0.15
+
+    def __init__(self, opened: float) -> None:
+        self._arrived = opened
+        self._chunk_s = self._quiet_before_s = 0.0
+        self._has_long_messages = False
+
+    def observe(self, seconds: float, now: float) -> float:
+        """Count a message with `seconds` of audio. Returns how long the next one may take."""
+        quiet_s, self._arrived = now - self._arrived, now
+        if 2 * quiet_s > self._chunk_s or quiet_s > self._SAME_CHUNK_S:
+            self._chunk_s, self._quiet_before_s, self._has_long_messages = 0.0, quiet_s, False
+        self._chunk_s += seconds
+        self._has_long_messages |= seconds >= self._LONG_MESSAGE_S
+        is_live = 2 * self._quiet_before_s >= self._chunk_s or (
+            self._has_long_messages and self._chunk_s <= self._PLAUSIBLE_CHUNK_S
+        )
+        return self._chunk_s if is_live else 0.0

@@ -62,6 +62,7 @@ class StreamQuery(FrontEndQuery):
     name: str | None = None
     key: str | None = Field(None, min_length=16, max_length=128)
     trace: bool = False
+    timed_events: bool = True
 
     @field_validator("name")
     @classmethod
@@ -75,6 +76,7 @@ class SubscriptionQuery(Query):
     trace: bool = False
     stream_id: str | None = Field(None, pattern=r"^[0-9a-f]{32}$")
     start: int | None = Field(None, ge=0, lt=2**63)
+    epoch: int | None = Field(None, ge=0, lt=2**63)
 
 
 def is_stream_name(name: str) -> bool:

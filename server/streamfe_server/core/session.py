@@ -4,15 +4,31 @@ import base64
 from collections.abc import Callable
 from typing import Any
 
+from numpy.typing import NDArray
+
 from streamfe import FrontEnd
 from streamfe.audio.pcm import PcmDecoder
 from streamfe.errors import SnapshotError
-from streamfe.frames import Event, Frames
-from streamfe.protocol import VERSION, ServiceError, decode_text, encode_frames, encode_text
+from streamfe.frames import SPEECH, Event, Frames
+from streamfe.protocol import (
+    AUDIO_STOPPED,
+    VERSION,
+    ServiceError,
+    decode_text,
+    encode_frames,
+    encode_text,
+    pause_flags,
+    row_flags,
+)
 from streamfe_server import metrics
+from streamfe_server.core.bookmark import add_bookmark, read_bookmark
 from streamfe_server.core.trace import trace_message
-from streamfe_server.publishing.batch import Batch, gap_message
+from streamfe_server.publishing.batch import Batch, Place, gap_message
 
+Audio = bytes | NDArray[Any]  # PCM as the decoder expects it, or samples
+
+SHORT_TEXT = 100  # characters: enough for any message but `restore`
+_FEW_FRAMES = 100
 _MESSAGE_VALUES = 2**16  # keeps a frames message well under the 1 MiB that many clients allow
 
 
@@ -24,11 +40,20 @@ class Session:
     ) -> None:
         self.front_end = front_end
         self.decoder = decoder or PcmDecoder()
+        self.dtype = dtype
+        self.place = Place(frame=front_end.frame_count)
+        self.stream_id: str | None = None  # if the stream is published
         self.tracing = False
         self.ended = False
-        self._dtype = dtype
+        self.snapshots = 0
+        self.may_replay = False  # the client has used `snapshot` or `restore`
+        self.pause_left_s: float | None = None  # before the open utterance ends, if there is one
+        config = front_end.config.model_dump()
+        self._pause_s = config.get("pause_ms", 600) / 1000
+        self._frame_s = 1 / front_end.config.frame_rate
+        self._pause_flags = pause_flags(config)
         self._message_rows = max(1, _MESSAGE_VALUES // front_end.dim)
-        self._fresh = True
+        self._untouched = True
         self._controls: dict[str, Callable[[dict[str, Any]], list[Batch]]] = {
             "flush": self._flush,
             "reset": self._reset,
@@ -45,7 +70,7 @@ class Session:
         return {
             "version": VERSION,
             "dim": front_end.dim,
-            "dtype": self._dtype,
+            "dtype": self.dtype,
             "frame_rate": int(rate) if rate.is_integer() else rate,
             "lookahead_frames": front_end.lookahead_frames,
             "sample_rate": front_end.sample_rate,
@@ -55,9 +80,13 @@ class Session:
             "speech_probability": True,
         }
 
-    def audio(self, data: bytes) -> list[Batch]:
-        self._fresh = False
-        return self.batches(self.front_end.push(self.decoder.decode(data)))
+    def audio(self, audio: Audio) -> list[Batch]:
+        self._untouched = False
+        samples = self.decoder.decode(audio) if isinstance(audio, bytes) else audio
+        batches = self.batches(self.front_end.push(samples))
+        for advice in self.decoder.take_warnings():
+            batches.append(self.warning("suspect_audio", advice))
+        return batches
 
     def control(self, text: str) -> list[Batch]:
         fields = decode_text(text)
@@ -71,49 +100,100 @@ class Session:
                 f"{kind} has no field {min(unknown)[:40]!r}; a stream's format and options are "
                 "set in the query, once",
             )
-        return self._controls[kind](fields)
+        batches = self._controls[kind](fields)
+        self._untouched &= kind == "keepalive"
+        return batches
+
+    def is_slow(self, text: str) -> bool:
+        """Whether `control` may take long enough to belong on a thread. It cannot be sliced."""
+        if len(text) > SHORT_TEXT:
+            return True
+        kind = decode_text(text)["type"]
+        holds_frames = self.front_end.lookahead_frames > _FEW_FRAMES
+        return kind in ("snapshot", "restore", "reset") or (holds_frames and kind != "keepalive")
 
     def batches(self, frames: Frames) -> list[Batch]:
         count, step = len(frames.features), self._message_rows
         if 0 < count <= step:
-            batches = [self._batch(frames)]
-        else:
-            batches = [self._batch(frames[i : i + step]) for i in range(0, count, step)]
-        if events := frames.events:
-            batches = batches or [Batch(frames.start, frames.start, [])]
-            batches[-1].messages += map(_announce, events)
+            return [self._batch(frames)]
+        return [self._batch(frames[i : i + step]) for i in range(0, count, step)]
+
+    def flush(self) -> list[Batch]:
+        """End the utterance, with the frames that were held back."""
+        frames = self.front_end.flush()
+        batches = self.batches(frames)
+        end = self.place.frame
+        batches += [self._notice(_announce(e)) for e in frames.events if e.frame == end]
+        self.pause_left_s = None
         return batches
 
     def gap(self, message: str) -> Batch:
         """Audio is missing here."""
         self.front_end.mark_gap()
-        frame = self.front_end.frame_count
-        return self.notice(gap_message(frame, None, "audio_lost", message))
+        return self._notice(gap_message(self.place.frame, None, "audio_lost", message))
 
-    def notice(self, text: str, *, private: bool = False, rewinds: bool = False) -> Batch:
-        frame = self.front_end.frame_count
-        return Batch(frame, frame, [text], private=private, rewinds=rewinds)
+    def stop(self) -> Batch:
+        """The audio has stopped inside an utterance. The front end is not told."""
+        self.pause_left_s = None
+        return self.aside(encode_text(AUDIO_STOPPED, frame=self.place.frame))
+
+    def aside(self, *texts: str, private: bool = False) -> Batch:
+        """Messages that take up no place in the stream, as a replay need not repeat them."""
+        return Batch(self.place, self.place, list(texts), private=private)
 
     def warning(self, code: str, message: str) -> Batch:
-        return self.notice(encode_text("warning", code=code, message=message), private=True)
+        return self.aside(encode_text("warning", code=code, message=message), private=True)
 
     def _batch(self, frames: Frames) -> Batch:
+        message, rows = encode_frames(frames, self.dtype), len(frames.features)
+        self._follow_pause(row_flags(message, rows))
         trace = trace_message(self.front_end, frames) if self.tracing else None
-        end = frames.start + len(frames.features)
-        return Batch(frames.start, end, [encode_frames(frames, self._dtype)], trace)
+        before, end = self.place, frames.start + rows
+        self.place = Place(before.epoch, end)
+        messages: list[bytes | str] = [message]
+        if events := frames.events:
+            messages += [_announce(event) for event in events if event.frame < end]
+        return Batch(before, self.place, messages, rows, trace)
+
+    def _follow_pause(self, flags: bytes) -> None:
+        if not flags[-1] & SPEECH:
+            self.pause_left_s = None
+            return
+        up_to_last_speech = len(flags.rstrip(self._pause_flags))
+        if up_to_last_speech or self.pause_left_s is None:
+            self.pause_left_s = self._pause_s
+        self.pause_left_s -= (len(flags) - up_to_last_speech) * self._frame_s
+
+    def _notice(self, text: str) -> Batch:
+        before = self.place
+        self.place = before._replace(notices=before.notices + 1)
+        return Batch(before, self.place, [text])
+
+    def _new_epoch(self, kind: str, **fields: int) -> Batch:
+        before = self.place
+        self.place = Place(before.epoch + 1, self.front_end.frame_count)
+        if self.stream_id:
+            fields["epoch"] = self.place.epoch
+        return Batch(before, self.place, [encode_text(kind, **fields)])
 
     def _flush(self, _: object) -> list[Batch]:
-        held = self.batches(self.front_end.flush())
-        return [*held, self.notice(encode_text("flushed", frames=self.front_end.frame_count))]
+        held = self.flush()
+        return [*held, self._notice(encode_text("flushed", frames=self.place.frame))]
 
     def _reset(self, _: object) -> list[Batch]:
         self.front_end.reset()
         self.decoder.reset()
-        return [self.notice(encode_text("reset"), rewinds=True)]
+        self.pause_left_s = None
+        return [self._new_epoch("reset")]
 
     def _snapshot(self, _: object) -> list[Batch]:
-        state = base64.b64encode(self.front_end.snapshot()).decode()
-        return [self.notice(encode_text("snapshot", state=state, **self._totals()), private=True)]
+        self.snapshots += 1
+        self.may_replay = True
+        state = self.front_end.snapshot()
+        if self.stream_id:
+            state = add_bookmark(state, self.stream_id, self.place)
+        reply = encode_text("snapshot", state=base64.b64encode(state).decode(), **self._totals())
+        return [self.aside(reply, private=True)]
 
     def _restore(self, fields: dict[str, Any]) -> list[Batch]:
         try:
@@ -122,19 +202,25 @@ class Session:
             raise SnapshotError("restore needs `state`: the base64 text of a snapshot") from None
         self.front_end.restore(state)
         self.decoder.reset()
-        # On a new connection this resumes a stream, and subscribers must not notice the replay.
-        resumes, self._fresh = self._fresh, False
-        reply = encode_text("restored", **self._totals())
-        return [self.notice(reply, private=resumes, rewinds=not resumes)]
+        self.may_replay = True
+        frame = self.front_end.frame_count
+        # The snapshot may lie inside an utterance. If not, receivers ignore a stop.
+        self.pause_left_s = self._pause_s if frame else None
+        if not self._untouched:
+            return [self._new_epoch("restored", **self._totals())]
+        # As a connection's first message it resumes a stream, and subscribers must not notice.
+        self.place = Place(frame=frame)
+        if self.stream_id:
+            self.place = read_bookmark(state, self.stream_id, frame)
+        return [self.aside(encode_text("restored", **self._totals()), private=True), self.aside()]
 
     def _end(self, _: object) -> list[Batch]:
         self.ended = True
-        batches = self.batches(self.front_end.flush())
+        batches = self.flush()
         if self.decoder.pending_bytes:
             advice = "The audio ends inside a sample: check `encoding` and `channels`."
             batches.append(self.warning("partial_sample", advice))
-        done = encode_text("done", frames=self.front_end.frame_count)
-        return [*batches, self.notice(done, private=True)]
+        return [*batches, self.aside(encode_text("done", frames=self.place.frame), private=True)]
 
     def _totals(self) -> dict[str, int]:
         return {"frames": self.front_end.frame_count, "samples": self.front_end.sample_count}

@@ -2,59 +2,95 @@
 
 import asyncio
 import io
+import json
 from collections.abc import AsyncIterator
 from contextlib import ExitStack
-from time import perf_counter
 
 import numpy as np
-from numpy.typing import NDArray
 from starlette.requests import Request
 from starlette.responses import StreamingResponse
 
-from streamfe import FrontEnd
 from streamfe.audio.files import AudioFile, open_audio
 from streamfe.errors import AudioError
+from streamfe.frames import Frames
 from streamfe.protocol import ServiceError, encode_rows
-from streamfe_server import metrics
-from streamfe_server.core.pacing import Pacer
 from streamfe_server.core.query import ExtractQuery
 from streamfe_server.core.service import Service
+from streamfe_server.core.session import Session
+from streamfe_server.core.stream import Stream
+from streamfe_server.publishing.batch import Batch, Place
 from streamfe_server.settings import Settings
+
+FINGERPRINT_HEADER, NOTICES_HEADER = "Streamfe-Fingerprint", "Streamfe-Notices"
 
 _CHUNK_BYTES = 2**16
 _RESULT_TO_UPLOAD = 2  # a small file of silence must not unpack into gigabytes of features
+_MAX_NOTICES_BYTES = 3000  # nginx refuses an answer whose headers pass 4 KiB
+_MAX_NOTICE_CHARS = 240
 
 
 class _Upload(io.BytesIO):
     name = "the upload"  # what errors call it
 
 
+class _RowsOnly(Session):
+    """Its messages are the features as a .npy file holds them, with no marks or events."""
+
+    def batches(self, frames: Frames) -> list[Batch]:
+        before, self.place = self.place, Place(frame=self.front_end.frame_count)
+        return [Batch(before, self.place, [encode_rows(frames.features, self.dtype)], len(frames))]
+
+
 async def extract(request: Request, service: Service) -> StreamingResponse:
-    query = ExtractQuery.parse(request.query_params.multi_items())
+    query, settings = ExtractQuery.parse(request.query_params.multi_items()), service.settings
+    result, limit = bytearray(), _RESULT_TO_UPLOAD * settings.max_upload_bytes
+
+    async def collect(message: bytes | str) -> None:
+        if isinstance(message, bytes):
+            result.extend(message)
+        if len(result) > limit:
+            raise ServiceError(
+                "too_large", f"the features would be over {limit} bytes: stream the audio"
+            )
+
     with ExitStack() as stack:
-        body = stack.enter_context(await _receive(request, service.settings))
-        audio = await asyncio.to_thread(stack.enter_context, open_audio(body, query.channel))
-        _check_duration(audio.length or 0, audio, service.settings)
+        body = stack.enter_context(await _receive(request, settings))
+        opening = open_audio(body, query.channel, log=False)
+        audio = await asyncio.to_thread(stack.enter_context, opening)
+        _check_duration(audio.length or 0, audio, settings)
         front_end = await service.build(query, audio.sample_rate)
-        result, rows = bytearray(), 0
-        limit = _RESULT_TO_UPLOAD * service.settings.max_upload_bytes
-        async for features in _features(audio, front_end, service):
-            result += encode_rows(features, query.dtype)
-            rows += len(features)
-            metrics.FRAMES.inc(len(features))
-            if len(result) > limit:
-                raise ServiceError(
-                    "too_large", f"the features would be over {limit} bytes: stream the audio"
-                )
+        session = _RowsOnly(front_end, dtype=query.dtype)
+        ready = session.describe(service.catalogue.public_config(front_end))
+        stream, blocks = Stream(service, session, ready, collect, live=False), audio.blocks()
+        with stream.running():
+            while (block := await asyncio.to_thread(next, blocks, None)) is not None:
+                _check_duration(front_end.sample_count + len(block), audio, settings)
+                await stream.audio(block)
+            await stream.deliver(session.flush())
+    result[:0] = _npy_header(front_end.frame_count, front_end.dim, query.dtype)
+    headers = {"Content-Length": str(len(result)), FINGERPRINT_HEADER: front_end.fingerprint}
+    if audio.notices:
+        headers[NOTICES_HEADER] = notices_header(audio.notices)
+    return StreamingResponse(_chunks(result), 200, headers, "application/octet-stream")
+
+
+def notices_header(notices: list[str]) -> str:
+    """A JSON list in printable ASCII. Notices that do not fit are counted in a last one."""
+    shown: list[str] = []
+    for notice in notices:
+        cut = notice if len(notice) <= _MAX_NOTICE_CHARS else notice[:_MAX_NOTICE_CHARS] + "..."
+        if len(json.dumps([*shown, cut])) > _MAX_NOTICES_BYTES:
+            shown.append(f"and {len(notices) - len(shown)} more")
+            break
+        shown.append(cut)
+    return json.dumps(shown)
+
+
+def _npy_header(rows: int, dim: int, dtype: str) -> bytes:
     header = io.BytesIO()
-    layout = {"descr": np.dtype(query.dtype).newbyteorder("<").str, "fortran_order": False}
-    np.lib.format.write_array_header_1_0(header, {**layout, "shape": (rows, front_end.dim)})
-    result[:0] = header.getvalue()
-    return StreamingResponse(
-        _chunks(result),
-        media_type="application/octet-stream",
-        headers={"Content-Length": str(len(result)), "Streamfe-Fingerprint": front_end.fingerprint},
-    )
+    layout = {"descr": np.dtype(dtype).newbyteorder("<").str, "fortran_order": False}
+    np.lib.format.write_array_header_1_0(header, {**layout, "shape": (rows, dim)})
+    return header.getvalue()
 
 
 async def _receive(request: Request, settings: Settings) -> _Upload:
@@ -74,7 +110,7 @@ async def _receive(request: Request, settings: Settings) -> _Upload:
                 if body.tell() + len(chunk) > limit:
                     raise too_large
                 body.write(chunk)
-                if body.tell() >= renewed + _CHUNK_BYTES:  # a trickle does not keep its seat
+                if body.tell() >= renewed + _CHUNK_BYTES:  # so that a trickle times out too
                     renewed = body.tell()
                     deadline.reschedule(asyncio.get_running_loop().time() + settings.idle_seconds)
     except TimeoutError:
@@ -83,21 +119,6 @@ async def _receive(request: Request, settings: Settings) -> _Upload:
         ) from None
     body.seek(0)
     return body
-
-
-async def _features(
-    audio: AudioFile, front_end: FrontEnd, service: Service
-) -> AsyncIterator[NDArray[np.float32]]:
-    pacer, blocks = Pacer(service.turns, audio.sample_rate), audio.blocks()
-    while (block := await asyncio.to_thread(next, blocks, None)) is not None:
-        _check_duration(front_end.sample_count + len(block), audio, service.settings)
-        while len(block):
-            piece, block = block[: pacer.slice], block[pacer.slice :]
-            began = perf_counter()
-            yield front_end.push(piece).features
-            pacer.charge(began, perf_counter(), len(piece))
-            await pacer.wait()
-    yield front_end.flush().features
 
 
 def _check_duration(samples: int, audio: AudioFile, settings: Settings) -> None:

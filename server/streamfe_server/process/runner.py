@@ -1,20 +1,12 @@
 """Starting the service: the checks, the socket, and one worker or several."""
 
 import errno
-import logging
-import multiprocessing
-import os
 import signal
 import socket
 import ssl
 import sys
-import tempfile
-import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from multiprocessing.connection import wait
-from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING
 
 from streamfe.errors import OptionError
@@ -26,8 +18,7 @@ if TYPE_CHECKING:
     from streamfe_server.source import Source
 
 _BACKLOG = 2048
-_SEND_BUFFER_BYTES = 2**17  # left alone, the kernel would hide minutes of a slow reader's lag
-_STARTUP_S = 5.0  # a worker that dies sooner would die again
+_SEND_BUFFER_BYTES = 2**17  # a larger buffer would hide minutes of a slow reader's lag
 
 
 def run(
@@ -58,13 +49,15 @@ def run(
 
             Worker(settings, source, announce).run([listener])
         else:
-            _supervise(settings, listener, announce)
+            from streamfe_server.process.supervisor import supervise
+
+            supervise(settings, listener, announce)
         logs.log("stopped")
 
 
 @contextmanager
 def _ended_by_sigterm() -> Iterator[None]:
-    """For the seconds before a worker handles it: a container's process 1 would ignore it."""
+    """Exit on SIGTERM until a worker handles it. A container's process 1 would ignore it."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     on_terminate = signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
@@ -122,69 +115,3 @@ def _url(settings: Settings, listener: socket.socket) -> str:
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
     host = f"[{host}]" if ":" in host else host
     return f"{'https' if settings.tls_cert else 'http'}://{host}:{listener.getsockname()[1]}"
-
-
-def _supervise(settings: Settings, listener: socket.socket, announce: Callable[[], None]) -> None:
-    """Keep the workers alive on one socket, and pass signals on to them."""
-    from prometheus_client.multiprocess import mark_process_dead
-
-    from streamfe_server.core.service import make_hub
-    from streamfe_server.metrics import SHARED_FOLDER
-
-    if make_hub(settings) is None:
-        logs.log("named streams are off: several workers need --redis for them", logging.WARNING)
-    workers: dict[BaseProcess, float] = {}
-    stopping = failed = False
-
-    def start() -> None:
-        worker = multiprocessing.get_context("spawn").Process(
-            target=_work, args=(settings, listener)
-        )
-        worker.start()
-        workers[worker] = time.monotonic()
-
-    def stop(number: int, _frame: object = None) -> None:
-        nonlocal stopping
-        stopping = True
-        for worker in list(workers):
-            if worker.pid:
-                with suppress(ProcessLookupError):
-                    os.kill(worker.pid, number)
-
-    with tempfile.TemporaryDirectory(prefix="streamfe-metrics-") as folder:
-        os.environ[SHARED_FOLDER] = folder
-        for _ in range(settings.workers):
-            start()
-        signal.signal(signal.SIGTERM, stop)
-        signal.signal(signal.SIGINT, stop)
-        announce()
-        while workers:
-            wait([worker.sentinel for worker in workers])
-            for worker in [worker for worker in workers if not worker.is_alive()]:
-                lifetime = time.monotonic() - workers.pop(worker)
-                mark_process_dead(worker.pid, folder)  # type: ignore[no-untyped-call]
-                if stopping:
-                    continue
-                logs.log("worker died", logging.ERROR, worker=worker.pid, status=worker.exitcode)
-                if worker.exitcode == 1 and lifetime < _STARTUP_S:
-                    failed = True
-                    stop(signal.SIGTERM)
-                else:
-                    start()
-    if failed:
-        raise ServiceError("internal", "a worker could not start; the log says why")
-
-
-def _work(settings: Settings, listener: socket.socket) -> None:
-    with suppress(KeyboardInterrupt):
-        from streamfe_server.process.worker import Worker
-
-        logs.configure(settings)
-        threading.Thread(target=_stop_with_parent, daemon=True).start()
-        Worker(settings, None, lambda: None).run([listener])
-
-
-def _stop_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os.kill(os.getpid(), signal.SIGTERM)

@@ -2,6 +2,8 @@
 
 import asyncio
 import gc
+import math
+import platform
 import signal
 import socket
 import threading
@@ -13,14 +15,14 @@ import uvicorn
 
 from streamfe.warmup import compile_all
 from streamfe_server.core.service import Service
-from streamfe_server.ingest.microphone import Publisher
+from streamfe_server.ingest.microphone import MicrophoneStream
 from streamfe_server.logs import log
-from streamfe_server.process.transports import protocols
+from streamfe_server.process.transports import ping_seconds, protocols
 from streamfe_server.settings import Settings
 from streamfe_server.source import Source
 from streamfe_server.web.app import create_app
 
-_PING_S = 20.0
+_MAX_SELECTED = 240  # connections, each of which may need another to Redis
 _CLOSING_S = 2
 
 
@@ -31,7 +33,7 @@ class Worker(uvicorn.Server):
         self, settings: Settings, source: Source | None, on_started: Callable[[], None]
     ) -> None:
         self._service = Service(settings)
-        self._publisher = Publisher(source, self._service) if source else None
+        self._microphone = MicrophoneStream(source, self._service) if source else None
         self._on_started = on_started
         self._stop_by: float | None = None
         self._failure: BaseException | None = None
@@ -50,25 +52,25 @@ class Worker(uvicorn.Server):
             raise self._failure
 
     async def main_loop(self) -> None:
-        if self._publisher:
-            await self._publisher.claim()
-            capture = asyncio.create_task(self._publisher.run())
+        if self._microphone:
+            await self._microphone.claim()
+            capture = asyncio.create_task(self._microphone.run())
             capture.add_done_callback(self._stop_if_failed)
         try:
             threading.Thread(target=self._compile, name="compile", daemon=True).start()
             self._on_started()
             await super().main_loop()
         finally:
-            if self._publisher:
-                self._publisher.stop()
+            if self._microphone:
+                self._microphone.stop()
                 await asyncio.wait([capture])
 
     async def on_tick(self, counter: int) -> bool:
         service = self._service
         if self._stop_by is not None:
             now = time.monotonic()
-            if not service.draining:  # and the news gets one tick to go out
-                log("draining", streams=service.streams.taken, uploads=service.uploads.taken)
+            if not service.draining:  # stopping waits a tick, so that clients are told first
+                log("draining", streams=service.streams.in_use, uploads=service.uploads.in_use)
                 service.drain(round(max(0.0, self._stop_by - now), 1))
             elif now >= self._stop_by or not service.busy:
                 return True
@@ -101,9 +103,13 @@ class Worker(uvicorn.Server):
 
 def _configure(service: Service) -> uvicorn.Config:
     settings = service.settings
-    http, websocket = protocols(settings.stall_seconds)
+    # Windows' usual event loop cannot share a listening socket between processes. The one that
+    # can is built on select(), which fails there beyond 512 sockets.
+    selects = settings.workers > 1 and platform.system() == "Windows"
+    http, websocket = protocols(settings.stall_seconds, _MAX_SELECTED if selects else math.inf)
     return uvicorn.Config(
         create_app(service),
+        loop="asyncio:SelectorEventLoop" if selects else "auto",
         http=http,
         ws=websocket,
         lifespan="off",
@@ -111,10 +117,10 @@ def _configure(service: Service) -> uvicorn.Config:
         log_config=None,
         access_log=False,
         server_header=False,
-        # uvicorn closes without an error message, so it takes only what is far past our limit.
+        # uvicorn's own limit closes without an error message, so ours must come first.
         ws_max_size=4 * settings.max_message_bytes,
         ws_per_message_deflate=False,  # it makes frames larger, at a cost in memory and time
-        ws_ping_interval=_PING_S,  # keeps proxies open, and finds peers that have vanished
+        ws_ping_interval=ping_seconds(settings.stall_seconds),
         ws_ping_timeout=None,  # a pong queues behind audio, so a fast sender would time out
         timeout_graceful_shutdown=_CLOSING_S,
         ssl_certfile=settings.tls_cert,

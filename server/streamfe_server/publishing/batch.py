@@ -1,21 +1,77 @@
-"""The unit in which a stream's messages are delivered and published."""
+"""The unit in which a stream's messages are delivered and published, and its place in the stream.
 
-from dataclasses import dataclass
+A publisher that replays its audio produces the same places again, however the audio is cut up.
+Comparing places is therefore all that it takes to drop what is repeated and to find what is lost.
+"""
 
-from streamfe.protocol import encode_text
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from streamfe.protocol import (
+    AUDIO_STOPPED,
+    TimedEvents,
+    decode_frames,
+    decode_text,
+    drop_rows,
+    encode_text,
+)
 from streamfe_server import metrics
+
+
+class Place(NamedTuple):
+    """A point between two of a stream's messages. Later places compare as greater."""
+
+    epoch: int = 0  # how often `reset` or `restore` has changed the frame numbers
+    frame: int = 0  # the next frame's index
+    notices: int = 0  # messages such as `flushed` since the last frame
 
 
 @dataclass(slots=True)
 class Batch:
-    """The messages about frames `start` to `end`: those frames, if any, then text."""
+    """The messages that take a stream from the place `before` to the place `after`.
 
-    start: int
-    end: int
+    With `rows`, they are one frames message and then its events. A message that a replay would
+    not repeat, such as news of the microphone, leaves the place as it was.
+    """
+
+    before: Place
+    after: Place
     messages: list[bytes | str]
+    rows: int = 0
     trace: str | None = None
     private: bool = False  # for the publisher alone
-    rewinds: bool = False  # frame numbers go on from `start`, whatever they had reached
+
+    def since(self, place: Place) -> "Batch | None":
+        """What is still new at `place`, which lies beyond `before`."""
+        if self.after <= place:
+            return None
+        if not self.rows:
+            return self
+        old = place.frame - self.before.frame
+        messages = [
+            drop_rows(message, old) if isinstance(message, bytes) else message
+            for message in self.messages
+            if isinstance(message, bytes) or decode_text(message)["frame"] >= place.frame
+        ]
+        return Batch(place, self.after, messages, self.rows - old)
+
+    def with_timed_events(self, events: TimedEvents) -> "Batch":
+        """The batch for a receiver that gets `utterance_end` in place of `audio_stopped`."""
+        if self.rows and len(self.messages) == 1 and not events.interrupted:
+            return self
+        messages: list[bytes | str] = []
+        for message in self.messages:
+            if isinstance(message, bytes):
+                messages.append(message)
+                if events.interrupted:
+                    frame = events.restart(decode_frames(message, with_probability=True))
+                    if frame is not None:
+                        messages.append(encode_text("utterance_start", frame=frame, timed=True))
+            elif events.admits((fields := decode_text(message))["type"]):
+                if fields["type"] == AUDIO_STOPPED:
+                    message = encode_text("utterance_end", frame=fields["frame"], timed=True)
+                messages.append(message)
+        return replace(self, messages=messages)
 
 
 def gap_message(frame: int, frames: int | None, cause: str, message: str) -> str:

@@ -1,32 +1,37 @@
 """The recent past of one published stream, which each subscriber reads at its own pace.
 
-All subscribers share one bounded log and own only a place in it. The publisher never waits. A
-subscriber whose place falls off the end is told of the gap, and carries on from what is left.
+All subscribers share one bounded log, so the publisher never waits. Each has a place that is due
+next. What lies before it is skipped, and whatever is missing up to the next batch becomes a `gap`.
+That is the subscribers' rule: every frame arrives once and in order, or a gap says that it did not.
 """
 
 import asyncio
+import math
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
-from streamfe.protocol import decode_text, drop_rows, encode_text
-from streamfe_server.publishing.batch import Batch, gap_message
+from streamfe.protocol import TimedEvents, decode_frames, encode_text
+from streamfe_server.publishing.batch import Batch, Place, gap_message
 
 _GAP_ADVICE = {
     "slow_subscriber": "This subscriber fell behind and frames were dropped: read faster.",
     "interrupted": "Frames were lost while a connection or Redis was down.",
 }
+_MAYBE_RENUMBERED = "Frames may have been lost: the stream was reset, and no `epoch` was given."
+_MAYBE_CUT_SHORT = "The publisher has gone, and its last frames may have been lost."
 
 
 class Channel:
     def __init__(self, ready: dict[str, Any], backlog_frames: int) -> None:
         self.ready = ready
-        self.next_frame = 0
+        self.reached = Place()
         self.tracers = 0  # subscribers that want trace messages
         self._backlog = backlog_frames
         self._log: deque[Batch] = deque()
-        self._dropped = 0  # batches, so the place of the first in the log
-        self._numbered_from = 0  # the place at which frame numbers last started again
+        self._dropped = 0  # batches, and so the index of the first one in the log
+        self._longest_past_epoch = -math.inf  # in frames; infinite if the end of one was missed
+        self._events = TimedEvents(ready)
         self._weight = 0
         self._trimming = False
         self._changed = asyncio.Event()
@@ -38,60 +43,108 @@ class Channel:
 
     def append(self, batch: Batch) -> None:
         """Add what is new in `batch`. A publisher that resumes repeats itself."""
-        if batch.rewinds:
-            self._numbered_from = self._dropped + len(self._log)
-        elif batch.start < self.next_frame:
-            if batch.end <= self.next_frame:
-                return
-            batch = _since(batch, self.next_frame)
-        self.next_frame = batch.end
-        self._log.append(batch)
-        self._weight += _weigh(batch)
+        new = batch.since(self.reached) if batch.before < self.reached else batch
+        if new is None or self.closed:
+            return
+        if new.after.epoch != self.reached.epoch:
+            ended = new.before.frame if new.before.epoch == self.reached.epoch else math.inf
+            self._longest_past_epoch = max(self._longest_past_epoch, ended)
+        if new.before > self.reached:
+            self._events.speaking = None
+        if self._events.speaking is None and new.rows and isinstance(new.messages[0], bytes):
+            self._events.speaking = bool(decode_frames(new.messages[0]).speech[-1])
+        self.reached = new.after
+        self._log.append(new.with_timed_events(self._events))
+        self._weight += max(1, new.rows)
         self._wake()
         if self._weight > self._backlog and not self._trimming:
-            # After the subscribers that were just woken, so that a burst costs them nothing.
+            # Subscribers that were just woken read first, so that a burst costs them nothing.
             self._trimming = True
             asyncio.get_running_loop().call_soon(self._trim)
 
-    def close(self, *, complete: bool) -> None:
-        if not self.closed:
-            self._complete = complete
-            self._wake()
+    def close(self, end: Place | None, *, complete: bool) -> None:
+        """`end` is how far the publisher got, or None if nobody knows."""
+        if self.closed:
+            return
+        if end is None:
+            unknown = gap_message(self.reached.frame, None, "interrupted", _MAYBE_CUT_SHORT)
+            self.append(Batch(self.reached, self.reached, [unknown]))
+        else:
+            self.append(Batch(end, end, []))
+        # A successor that ends short of its predecessor was not replaying the same stream.
+        self._complete = complete and end is not None and end[:2] == self.reached[:2]
+        self._wake()
 
-    def follow(self, start: int | None, trace: bool) -> AsyncIterator[bytes | str]:
-        """The messages from frame `start`, or from now, to `done`."""
-        place = self._dropped + len(self._log)
-        if start is None or start > self.next_frame + self._backlog:
-            return self._read(place, self.next_frame if place else None, trace)
-        first = max(self._dropped, self._numbered_from)
-        while place > first and self._log[place - 1 - self._dropped].end > start:
-            place -= 1
-        return self._read(place, start, trace)
+    def follow(
+        self, start: int | None = None, epoch: int | None = None, *, returning: bool, trace: bool
+    ) -> tuple[Place, AsyncIterator[bytes | str]]:
+        """Where a subscriber begins, and its messages from there to `done`.
 
-    async def _read(self, place: int, due: int | None, trace: bool) -> AsyncIterator[bytes | str]:
+        It begins at the frame `start`, or else now. A `returning` one has followed this stream
+        before. If it knows its `epoch`, all text since its last frames comes again.
+        """
+        opening: list[str] = []
+        if start is None or (not returning and start > self.reached.frame + self._backlog):
+            return self.reached, self._read(self._end, self.reached, opening, trace)
+        if epoch is not None:
+            due = Place(epoch, start)
+        elif returning:
+            due, certain = self._guess_place(start)
+            if not certain:
+                opening.append(gap_message(start, None, "interrupted", _MAYBE_RENUMBERED))
+        else:
+            due = Place(self.reached.epoch, start)
+        index = self._end
+        for batch in reversed(self._log):
+            if batch.after < due or batch.after < batch.before:
+                break
+            if epoch is None and batch.after[:2] == due[:2]:
+                due = batch.after
+                break
+            index -= 1
+        return due, self._read(index, due, opening, trace, repeat_events=epoch is not None)
+
+    @property
+    def _end(self) -> int:
+        return self._dropped + len(self._log)
+
+    def _guess_place(self, start: int) -> tuple[Place, bool]:
+        """The place of a subscriber that gives no epoch, and whether it can be no other."""
+        epoch = self.reached.epoch
+        if start > self._longest_past_epoch:
+            return Place(epoch, start), True
+        if start > self.reached.frame:
+            return Place(epoch - 1, start), epoch == 1
+        return Place(epoch, start), False
+
+    async def _read(
+        self, index: int, due: Place, opening: list[str], trace: bool, repeat_events: bool = False
+    ) -> AsyncIterator[bytes | str]:
+        for text in opening:
+            yield text
         while True:
             cause = "interrupted"
-            if place < self._dropped:
-                if place <= self._numbered_from < self._dropped and self._numbered_from:
-                    due = 0
-                    yield encode_text("reset")
-                place, cause = self._dropped, "slow_subscriber"
-            if place == self._dropped + len(self._log):
+            if index < self._dropped:
+                index, cause = self._dropped, "slow_subscriber"
+            if index == self._end:
                 if self.closed:
-                    yield encode_text("done", frames=self.next_frame, complete=self._complete)
+                    yield encode_text("done", frames=self.reached.frame, complete=self._complete)
                     return
                 await self._changed.wait()
                 continue
-            batch = self._log[place - self._dropped]
-            place += 1
-            if due is not None and not batch.rewinds:
-                if batch.start > due:
-                    yield gap_message(due, batch.start - due, cause, _GAP_ADVICE[cause])
-                elif batch.start < due:
-                    if batch.end <= due:
-                        continue
-                    batch = _since(batch, due)
-            due = batch.end
+            batch = self._log[index - self._dropped]
+            index += 1
+            if batch.before > due:
+                for text in _gaps(due, batch.before, cause):
+                    yield text
+            elif batch.before < due:
+                if repeat_events and batch.rows and batch.after == due:
+                    batch = Batch(due, due, batch.messages[1:])
+                elif rest := batch.since(due):
+                    batch = rest
+                else:
+                    continue
+            due = batch.after
             if trace and batch.trace:
                 yield batch.trace
             for message in batch.messages:
@@ -104,18 +157,15 @@ class Channel:
     def _trim(self) -> None:
         self._trimming = False
         while self._weight > self._backlog and len(self._log) > 1:
-            self._weight -= _weigh(self._log.popleft())
+            self._weight -= max(1, self._log.popleft().rows)
             self._dropped += 1
 
 
-def _weigh(batch: Batch) -> int:
-    return max(1, batch.end - batch.start)
-
-
-def _since(batch: Batch, frame: int) -> Batch:
-    messages = [
-        drop_rows(message, frame - batch.start) if isinstance(message, bytes) else message
-        for message in batch.messages
-        if isinstance(message, bytes) or decode_text(message)["frame"] >= frame
-    ]
-    return Batch(frame, batch.end, messages)
+def _gaps(due: Place, found: Place, cause: str) -> Iterator[str]:
+    """The messages that bring a subscriber from `due` to the later place `found`."""
+    if found.epoch != due.epoch:
+        yield gap_message(due.frame, None, cause, _GAP_ADVICE[cause])
+        yield encode_text("reset", epoch=found.epoch)
+        due = Place(found.epoch)
+    if found != due:
+        yield gap_message(due.frame, found.frame - due.frame, cause, _GAP_ADVICE[cause])

@@ -18,6 +18,8 @@ from streamfe_server import metrics
 from streamfe_server.core.query import ExtractQuery
 from streamfe_server.core.service import Service, report
 from streamfe_server.ingest import upload
+from streamfe_server.ingest.websocket import Socket
+from streamfe_server.logs import address_text
 from streamfe_server.web import monitor, sockets
 from streamfe_server.web.access import check_site, check_token
 
@@ -81,9 +83,9 @@ def create_app(service: Service) -> FastAPI:
             allow_origins=origins,
             allow_methods=["GET", "POST"],
             allow_headers=["Authorization"],
-            expose_headers=["Streamfe-Fingerprint"],
+            expose_headers=[upload.FINGERPRINT_HEADER, upload.NOTICES_HEADER],
         )
-    app.add_middleware(_Door, service=service)
+    app.add_middleware(_Admission, service=service)
     return app
 
 
@@ -91,8 +93,8 @@ def _api(service: Service) -> APIRouter:
     async def authorize(request: Request) -> None:
         check_token(request, service.settings)
 
-    async def upload_seat() -> AsyncIterator[None]:
-        with service.uploads.take():  # until the answer has been sent
+    async def limit_uploads() -> AsyncIterator[None]:
+        with service.uploads.occupy():  # until the answer has been sent
             yield
 
     failure = {"model": Error, "description": "A named error"}
@@ -125,7 +127,7 @@ def _api(service: Service) -> APIRouter:
 
     @router.post(
         "/extract",
-        dependencies=[Depends(upload_seat)],
+        dependencies=[Depends(limit_uploads)],
         response_class=Response,
         responses={200: {"content": _BINARY, "description": "The features, as a .npy file"}},
         openapi_extra={
@@ -167,13 +169,14 @@ def _operations(service: Service) -> APIRouter:
     return router
 
 
-class _Door:
-    """Refuses what a proxy should see refused, and hands WebSockets straight to their handlers.
+class _Admission:
+    """The outermost layer. It refuses foreign sites and, while draining, new work.
 
-    Each layer of middleware that they skip would wrap every one of their messages.
+    Those refusals are HTTP statuses, so that a proxy can try another replica. WebSockets then go
+    straight to their handlers, as each layer of middleware would wrap every one of their messages.
     """
 
-    _PROBES = ("/healthz", "/readyz", "/metrics")  # these come by address, and hold no audio
+    _PROBES = ("/healthz", "/readyz", "/metrics")  # probes use an address, not a host name
 
     def __init__(self, app: ASGIApp, service: Service) -> None:
         self._app, self._service = app, service
@@ -189,13 +192,15 @@ class _Door:
             await _refusal(error, connection)(scope, receive, send)
             return
         if scope["type"] == "websocket" and (handler := sockets.handler_for(scope["path"])):
-            await sockets.converse(sockets.Socket(scope, receive, send), service, handler)
+            await sockets.serve(Socket(scope, receive, send), service, handler)
+        elif scope.get("method") == "HEAD":  # FastAPI has no HEAD routes; uvicorn drops the body
+            await self._app({**scope, "method": "GET"}, receive, send)
         else:
             await self._app(scope, receive, send)
 
 
 def _refusal(error: StreamfeError, connection: HTTPConnection) -> Response:
-    problem = Error(**report(error, connection))
+    problem = Error(**report(error, connection.scope["path"], address_text(connection.client)))
     status = ERRORS[problem.code].status
     headers = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}.get(status)
     return JSONResponse(problem.model_dump(), status, headers)

@@ -1,0 +1,113 @@
+"""A remote client's stream from its query to its end: admission, limits, draining and the log."""
+
+import asyncio
+from time import perf_counter
+from typing import Any, Protocol
+
+from streamfe.audio.pcm import PcmDecoder
+from streamfe.protocol import ServiceError
+from streamfe_server.core.alarms import Alarm
+from streamfe_server.core.pacing import RateWatch
+from streamfe_server.core.query import StreamQuery
+from streamfe_server.core.service import Disconnected, Service
+from streamfe_server.core.session import Audio, Session
+from streamfe_server.core.stream import Stream
+from streamfe_server.logs import log
+
+
+class Client(Protocol):
+    """What an adapter makes of its carrier. Once that is gone, each method raises Disconnected."""
+
+    @property
+    def address(self) -> str | None: ...
+
+    async def receive(self) -> Audio | str:
+        """The next audio, as PCM bytes or as samples, or the next control message."""
+
+    async def send_ready(self, fields: dict[str, Any]) -> None: ...
+
+    async def send(self, message: bytes | str) -> None:
+        """Waits while the client is not reading, which is what slows such a client down."""
+
+
+async def converse(service: Service, query: StreamQuery, client: Client) -> None:
+    """Serve a client until it sends `end`. Any other ending is an exception."""
+    with service.streams.occupy():
+        stream = await _open(service, query, client)
+        session = stream.session
+        who: dict[str, Any] = {"client": client.address, "name": query.name}
+        log("stream opened", **who, preset=query.preset, sample_rate=query.sample_rate)
+        may_return = False
+        try:
+            limits = service.settings.model_dump(include={"idle_seconds", "max_message_bytes"})
+            await client.send_ready(stream.ready | limits)
+            if query.name and (trouble := service.hub.trouble):
+                await stream.deliver([session.warning("redis_unavailable", trouble)])
+            with stream.running(), service.told_of_draining(client.send):
+                await _until_end_or_idle(service, stream, client)
+        except Disconnected as gone:
+            may_return = bool(query.key) and not gone.on_purpose
+            raise
+        finally:
+            stream.unpublish(may_return=may_return)
+            log("stream closed", **who, frames=session.place.frame, complete=session.ended)
+
+
+async def _open(service: Service, query: StreamQuery, client: Client) -> Stream:
+    decoder = PcmDecoder(query.encoding, query.channels, query.channel)
+    front_end = await service.build(query, query.sample_rate, query.trace or bool(query.name))
+    session = Session(front_end, decoder, query.dtype)
+    ready = session.describe(service.catalogue.public_config(front_end))
+    ready |= {"preset": query.preset, "encoding": query.encoding, "channels": query.channels}
+    stream = Stream(
+        service, session, ready, client.send, trace=query.trace, timed_events=query.timed_events
+    )
+    if query.name:
+        await stream.publish(query.name, query.key)
+    return stream
+
+
+async def _until_end_or_idle(service: Service, stream: Stream, client: Client) -> None:
+    seconds = service.settings.idle_seconds
+
+    def check() -> None:
+        # The alarm is moved only when it rings, and not for every message.
+        if stream.active_at + seconds > perf_counter():
+            idle.at = stream.active_at + seconds
+        else:
+            timeout.reschedule(0)
+
+    idle = Alarm(check, perf_counter() + seconds)
+    try:
+        async with asyncio.timeout(None) as timeout:
+            with service.alarms.watching(idle):
+                await _until_end(stream, client, service.settings.max_message_bytes)
+    except TimeoutError:
+        raise ServiceError(
+            "idle_timeout",
+            f"nothing arrived for {seconds:g} s (--idle-seconds): "
+            'send {"type": "keepalive"} in pauses, and keep reading',
+        ) from None
+
+
+async def _until_end(stream: Stream, client: Client, limit: int) -> None:
+    session = stream.session
+    declared = session.front_end.sample_rate
+    rate = RateWatch(declared * session.decoder.stride)
+    while not session.ended:
+        message = await client.receive()
+        if len(message) > limit:
+            raise ServiceError(
+                "too_large", f"a message is at most {limit} bytes (--max-message-bytes)"
+            )
+        if isinstance(message, str):
+            await stream.control(message)
+            continue
+        if isinstance(message, bytes) and (ratio := rate.observe(len(message), perf_counter())):
+            advice = (
+                f"Audio arrives at {ratio:.2f} times the declared rate, as if sample_rate were "
+                f"{declared * ratio:.0f} and not {declared}. If it is live, check sample_rate, "
+                "encoding and channels."
+            )
+            await stream.deliver([session.warning("rate_mismatch", advice)])
+        await stream.audio(message)

@@ -1,0 +1,62 @@
+"""A WebSocket as a client of the core: PCM and control messages in, frames and events out."""
+
+from typing import Any
+
+from starlette.types import Receive, Scope, Send
+from starlette.websockets import WebSocket
+
+from streamfe.protocol import FULL_FLAGS, SUBPROTOCOL, encode_text, with_basic_flags
+from streamfe_server.core.conversation import converse
+from streamfe_server.core.query import StreamQuery
+from streamfe_server.core.service import Disconnected, Service
+from streamfe_server.logs import address_text
+
+_NORMAL_CLOSURE = 1000
+
+
+class Socket:
+    """`receive` and `send` run for every message, so they skip Starlette's bookkeeping."""
+
+    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self.request = WebSocket(scope, receive, send)
+        self.address = address_text(scope.get("client"))
+        self._receive, self._send = receive, send
+        self._full_flags = FULL_FLAGS in scope["subprotocols"]
+
+    async def accept(self) -> None:
+        offered = self.request.scope["subprotocols"]
+        chosen = next((name for name in (FULL_FLAGS, SUBPROTOCOL) if name in offered), None)
+        await self._receive()  # websocket.connect
+        await self._act({"type": "websocket.accept", "subprotocol": chosen})
+
+    async def receive(self) -> bytes | str:
+        event = await self._receive()
+        if event["type"] == "websocket.disconnect":
+            raise Disconnected(on_purpose=event["code"] == _NORMAL_CLOSURE)
+        audio = event.get("bytes")
+        message: bytes | str = event["text"] if audio is None else audio
+        return message
+
+    async def send_ready(self, fields: dict[str, Any]) -> None:
+        sends_probability = self._full_flags and "speech_probability" in fields
+        await self.send(encode_text("ready", **fields | {"speech_probability": sends_probability}))
+
+    async def send(self, message: bytes | str) -> None:
+        if isinstance(message, str):
+            await self._act({"type": "websocket.send", "text": message})
+        else:
+            frames = message if self._full_flags else with_basic_flags(message)
+            await self._act({"type": "websocket.send", "bytes": frames})
+
+    async def close(self, code: int = _NORMAL_CLOSURE, reason: str = "") -> None:
+        await self._act({"type": "websocket.close", "code": code, "reason": reason})
+
+    async def _act(self, event: dict[str, Any]) -> None:
+        try:
+            await self._send(event)
+        except (OSError, RuntimeError):  # the second, if uvicorn has closed the socket by itself
+            raise Disconnected(on_purpose=False) from None
+
+
+async def stream(socket: Socket, service: Service) -> None:
+    await converse(service, StreamQuery.parse(socket.request.query_params.multi_items()), socket)
