@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+NEW_ENOUGH = import sys; sys.version_info >= (3, 11) or sys.exit( \
+	'streamfe needs Python 3.11 or later, and $(PYTHON) is %d.%d. Name another, as in: ' \
+	'make $(MAKECMDGOALS) PYTHON=python3.12' % sys.version_info[:2])
 
 .PHONY: run test lint models
 
@@ -31,8 +34,10 @@ model-%: .venv/.installed-train
 	$(if $(CORPUS),,$(error name the corpus folder: make $@ CORPUS=folder))
 	OMP_NUM_THREADS=1 $(TRAIN) $(FLAGS-$*)
 
+# A .venv that is half made, or whose Python is too old, is made again.
 .PRECIOUS: .venv/.installed-%
 .venv/.installed-%: pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@$(BIN)/python -c "import pip; $(NEW_ENOUGH)" 2>/dev/null || { \
+		$(PYTHON) -c "$(NEW_ENOUGH)" && $(PYTHON) -m venv --clear .venv; }
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

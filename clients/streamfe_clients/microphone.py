@@ -5,18 +5,22 @@ the rest: it mixes down, reports what was lost, and watches for a device that ha
 which is all that PortAudio shows of one that was unplugged.
 """
 
+import ctypes
 import logging
 import re
+import sys
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.audio.channels import CHANNELS_CANCEL, CancellationWatch
+from streamfe.audio.pcm import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 from streamfe.errors import StreamfeError
 
 if TYPE_CHECKING:
@@ -32,7 +36,8 @@ _STARTUP_S = 5.0  # sound servers and wireless headsets take seconds over their 
 _WATCHDOG_S = 2.0
 _RETRY_S = 1.0
 _CLOSE_S = 3.0
-_MIN_RATE, _MAX_RATE = 8000, 192_000
+_ZEROS_S = 2.0  # a working microphone is never exactly silent for so long
+_MME_NAME_LENGTH = 31
 
 _Cause = Literal["overflow", "overrun", "unplugged"]
 _ADVICE = {
@@ -40,6 +45,12 @@ _ADVICE = {
     "Close other programs.",
     "overrun": f"Processing fell {_RING_S:g} s behind the microphone and audio was lost. "
     "Choose a lighter preset, or a faster place for the output.",
+}
+_PERMISSION_ADVICE = {
+    "darwin": "macOS may be denying access: allow your terminal under System Settings > "
+    "Privacy & Security > Microphone, and start it again",
+    "win32": "Windows may be denying access: allow desktop apps under Settings > "
+    "Privacy & security > Microphone",
 }
 
 
@@ -90,7 +101,7 @@ def input_devices() -> list[Device]:
     """The devices that can record."""
     portaudio = _portaudio()
     host_apis = portaudio.query_hostapis()
-    return [
+    devices = [
         Device(
             index=info["index"],
             name=info["name"],
@@ -102,6 +113,19 @@ def input_devices() -> list[Device]:
         for info in portaudio.query_devices()
         if info["max_input_channels"] > 0
     ]
+    return [_with_full_name(device, devices) for device in devices]
+
+
+def _with_full_name(device: Device, devices: list[Device]) -> Device:
+    """Windows's MME cuts names short, but its other host APIs list the same device in full."""
+    if not _may_be_cut(device):
+        return device
+    longer = {d.name for d in devices if d.name.startswith(device.name)} - {device.name}
+    return replace(device, name=longer.pop()) if len(longer) == 1 else device
+
+
+def _may_be_cut(device: Device) -> bool:
+    return device.host_api == "MME" and len(device.name) == _MME_NAME_LENGTH
 
 
 class Microphone:
@@ -123,6 +147,8 @@ class Microphone:
                 f"it has {self._device.channels}, counted from 0"
             )
         self._channel = channel
+        self._cancellation = CancellationWatch()
+        self._opening_zeros: int | None = 0  # None after the first sound, or the warning
         self._stream: Any = None
         self._stopped = False
         self._advised: set[_Cause] = set()
@@ -150,6 +176,7 @@ class Microphone:
             cause = cause or loss
             if len(samples):
                 wanted -= len(samples)
+                self._warn_of_silence(samples)
                 yield self._block(self._mono(samples), cause)
                 cause = None
                 self._silent_after = time.monotonic() + _WATCHDOG_S
@@ -179,7 +206,7 @@ class Microphone:
 
     def _open(self, device: Device, rates: list[int]) -> None:
         portaudio = _portaudio()
-        usable_rates = [rate for rate in dict.fromkeys(rates) if _MIN_RATE <= rate <= _MAX_RATE]
+        usable_rates = [r for r in dict.fromkeys(rates) if MIN_SAMPLE_RATE <= r <= MAX_SAMPLE_RATE]
         # Asked for one channel, a sound server mixes them all, so a choice needs two at least.
         fewest = 1 if self._channel is None else max(self._channel + 1, min(2, device.channels))
         counts = sorted(
@@ -207,6 +234,7 @@ class Microphone:
     def _start(self) -> None:
         if self._stream is None:
             return
+        _join_com()
         try:
             self._stream.start()
         except _portaudio().PortAudioError as error:
@@ -218,7 +246,9 @@ class Microphone:
         if stream is not None:
             # PortAudio's thread can deadlock inside ALSA as a device vanishes, and closing
             # waits for that thread. Such a stream is left behind.
-            closing = threading.Thread(target=stream.close, name="close microphone", daemon=True)
+            closing = threading.Thread(
+                target=_close, args=[stream], name="close microphone", daemon=True
+            )
             closing.start()
             closing.join(_CLOSE_S)
 
@@ -243,6 +273,23 @@ class Microphone:
             while not self._stopped and time.monotonic() < retry:
                 time.sleep(_POLL_S)
         return False
+
+    def _warn_of_silence(self, samples: NDArray[np.float32]) -> None:
+        """A device without permission gives zeros, and so does the mean of opposite channels."""
+        is_mixed = self._channel is None and samples.shape[1] > 1
+        if is_mixed and self._cancellation.finds_it_in(samples):
+            _log.warning("On the microphone %r, %s.", self.name, CHANNELS_CANCEL)
+        if self._opening_zeros is None:
+            return
+        self._opening_zeros += len(samples)
+        if samples.any():
+            self._opening_zeros = None
+        elif self._opening_zeros >= _ZEROS_S * self.sample_rate:
+            self._opening_zeros = None
+            advice = _PERMISSION_ADVICE.get(sys.platform, "check the sound settings")
+            _log.warning(
+                "The microphone %r gives only zeros. If it is not muted, %s.", self.name, advice
+            )
 
     def _mono(self, samples: NDArray[np.float32]) -> NDArray[np.float32]:
         if self._channel is not None:
@@ -271,7 +318,7 @@ class Microphone:
 
 
 class _Ring:
-    """Samples on their way from one writer to one reader. Each moves only its own count."""
+    """A buffer for one writer and one reader. It needs no lock, as each changes its own count."""
 
     def __init__(self, size: int, channels: int) -> None:
         self._samples = np.empty((size, channels), np.float32)
@@ -308,7 +355,19 @@ class _Ring:
         return run, cause
 
 
+def _close(stream: Any) -> None:
+    _join_com()
+    stream.close()
+
+
+def _join_com() -> None:
+    """WASAPI needs COM on each thread that uses it, and PortAudio sets it up only on the first."""
+    if sys.platform == "win32":
+        ctypes.windll.ole32.CoInitialize(None)  # harmless where it has been done
+
+
 def _portaudio() -> Any:
+    _join_com()
     try:
         import sounddevice
     except OSError:
@@ -331,7 +390,10 @@ def _choose(devices: list[Device], wanted: int | str | None) -> Device:
         matches = [device for device in devices if str(device.index) == text]
     else:
         matches = [device for device in devices if text == device.name.casefold()] or [
-            device for device in devices if text in device.name.casefold()
+            device
+            for device in devices
+            if text in device.name.casefold()
+            or (_may_be_cut(device) and text.startswith(device.name.casefold()))
         ]
     # Windows lists one device under each of its host APIs, which is no ambiguity.
     if len({device.name for device in matches}) == 1:

@@ -1,5 +1,7 @@
 """What counts as audio: int16, or floats near [-1, 1], with any number of channels."""
 
+import logging
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -37,6 +39,8 @@ def to_mono(audio: ArrayLike) -> NDArray[Any]:
             f"samples must have shape (n,) or (n, channels), with 1 to {MAX_CHANNELS} channels, "
             f"not {samples.shape}: transpose them if the channels come first"
         )
+    if samples.ndim == 2 and len(samples) == 1 and samples.shape[1] > 2:
+        _warn_of_a_row(samples.shape[1])
     if samples.ndim == 1 and is_int16:
         return np.ascontiguousarray(samples, np.int16)
     if is_int16:
@@ -47,3 +51,12 @@ def to_mono(audio: ArrayLike) -> NDArray[Any]:
         # Channel by channel, because NumPy's own sum picks its order by the array's layout.
         samples = sum(samples.T[1:], samples[:, 0].astype(np.float64)) / samples.shape[1]
     return np.ascontiguousarray(samples, np.float32)
+
+
+@cache
+def _warn_of_a_row(width: int) -> None:
+    """It cannot be refused, since a stream of that many channels may be cut after any sample."""
+    logging.getLogger("streamfe").warning(
+        f"samples of shape (1, {width}) are read as one sample of {width} channels: if they are "
+        f"{width} samples of one channel, transpose them"
+    )

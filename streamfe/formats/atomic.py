@@ -3,12 +3,16 @@
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
 from streamfe.errors import StreamfeError
+
+_ATTEMPTS, _PAUSE_S = 5, 0.1
 
 
 class OutputError(StreamfeError):
@@ -24,7 +28,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except OSError as error:
         if error.filename is not None or isinstance(error, ConnectionError | TimeoutError):
-            raise  # about something else that the caller does meanwhile
+            raise  # it is about another file or a socket, which the caller uses meanwhile
         raise _failure(path, error) from None
 
 
@@ -33,6 +37,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` when the block ends without an error.
 
     Missing folders are made. An error, a full disk included, leaves what was at `path` untouched.
+    If the finished file cannot take that place, it is kept beside it, and the error says where.
     """
     target = Path(os.path.realpath(path))  # a link keeps pointing at the file
     draft = target.with_name(f".streamfe-{secrets.token_hex(6)}.part")
@@ -48,14 +53,32 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     try:
         with writing(path), file:
             yield file
-        with suppress(OSError):
-            shutil.copymode(target, draft)
-        try:
-            draft.replace(target)
-        except OSError as error:
-            raise _failure(path, error) from None
-    finally:
+    except BaseException:
         draft.unlink(missing_ok=True)
+        raise
+    with suppress(OSError):
+        shutil.copymode(target, draft)
+    try:
+        _replace(draft, target)
+    except OSError as error:
+        raise _keep_beside(draft, target, _failure(path, error)) from None
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows refuses while a program has either file open, as a virus scanner does briefly."""
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(_PAUSE_S)
+    draft.replace(target)
+
+
+def _keep_beside(draft: Path, target: Path, failure: OutputError) -> OutputError:
+    names = (target.with_stem(f"{target.stem}-{number}") for number in count(1))
+    with suppress(OSError):
+        draft = draft.rename(next(name for name in names if not name.exists()))
+    return OutputError(f"{failure}. Is it open in another program? The result is in {draft}")
 
 
 def _failure(path: str | os.PathLike[str], error: OSError) -> OutputError:

@@ -1,17 +1,13 @@
 """The `streamfe` command: one module per subcommand, each with a function of the same name.
 
 Those modules import numba, the server and the extras inside their functions, so `--help` is quick.
+This one imports next to nothing, so that Ctrl-C is handled from the start.
 """
 
-import logging
 import sys
-from importlib import import_module
-from typing import Annotated
+from typing import Any
 
-import typer
-
-from streamfe import StreamfeError, __version__
-from streamfe_clients.cli.console import NoticeHandler, complain
+from streamfe_clients.cli.signals import INTERRUPTED, quiet_ctrl_c
 
 COMMANDS = (
     "monitor",
@@ -26,35 +22,21 @@ COMMANDS = (
     "devices",
 )
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _name in COMMANDS:
-    app.command()(getattr(import_module(f"{__name__}.{_name}"), _name))
-
-
-def _show_version(asked: bool) -> None:
-    if asked:
-        print(f"streamfe {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _streamfe(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
-    ] = False,
-) -> None:
-    """Live audio in, recogniser-ready features out."""
-
 
 def main() -> None:
-    """Run a command. A user's mistake ends it with one message and no traceback."""
-    logging.getLogger("streamfe").addHandler(NoticeHandler())
+    """Run a command. Neither a user's mistake nor Ctrl-C ends it with a traceback."""
     try:
-        app()
-    except StreamfeError as error:
-        complain(str(error))
-        sys.exit(1)
-    except OSError as error:
-        complain(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-        sys.exit(1)
+        with quiet_ctrl_c():
+            from streamfe_clients.cli.application import run
+
+            run()
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+
+
+def __getattr__(name: str) -> Any:
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from streamfe_clients.cli.application import app
+
+    return app

@@ -2,6 +2,7 @@
 
 import gc
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -23,14 +24,16 @@ from streamfe_clients.cli.options import (
     Settings,
     check_microphone_flags,
     parse_settings,
+    with_learned_detector,
 )
-from streamfe_clients.cli.signals import end_stdin, stop_on_signal
+from streamfe_clients.cli.signals import INTERRUPTED, end_stdin, stop_on_signal
 
 if TYPE_CHECKING:
     from streamfe.frames import Frames
     from streamfe_clients.extraction.run import Extraction
 
-_INTERRUPTED = 130
+
+_KINDS_NAMED = 8
 
 
 def extract(
@@ -76,14 +79,15 @@ def extract(
         raise OptionError("give either some input (files, folders, a wav.scp or -) or --mic")
     check_microphone_flags(mic, device, duration)
 
-    with _loading():
+    with _without_garbage_collection():
         from streamfe.presets import resolve
 
-        config = resolve(preset, parse_settings(settings))
+        options = parse_settings(settings)
+        config = resolve(preset, with_learned_detector(options) if trim_silence else options)
 
         from streamfe.frontend import FrontEnd
 
-        FrontEnd(config)  # a bad model is the run's fault, and not each file's
+        FrontEnd(config)  # so that a bad model is reported once, and not for every file
 
     from streamfe.audio.files import PcmLayout
     from streamfe_clients.extraction.inputs import holds_many
@@ -111,8 +115,8 @@ def extract(
 
 
 @contextmanager
-def _loading() -> Iterator[None]:
-    """Spares the collector numba's many lasting objects, which would slow both start and exit."""
+def _without_garbage_collection() -> Iterator[None]:
+    """numba makes many objects that last. Scanning them would slow both the start and the exit."""
     gc.disable()
     try:
         yield
@@ -123,9 +127,13 @@ def _loading() -> Iterator[None]:
 
 def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:
     from streamfe_clients.extraction.inputs import STDIN, find_recordings
+    from streamfe_clients.extraction.outputs import check_names_differ
 
-    recordings = find_recordings(inputs, raw=extraction.raw is not None)
+    left_out: list[Path] = []
+    recordings = find_recordings(inputs, raw=extraction.raw is not None, left_out=left_out)
     extraction.output.check(recordings, inputs)
+    if extraction.plot and extraction.many:
+        check_names_differ(recordings, extraction.plot)
 
     def stop() -> None:
         extraction.stopping.set()
@@ -150,11 +158,20 @@ def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:
                     bars.update(task, completed=done + failed)
         interrupted = done + failed < len(recordings)
         if not done:  # leaving by an exception keeps an empty archive from replacing a good one
-            raise typer.Exit(_INTERRUPTED if interrupted else 1)
+            raise typer.Exit(INTERRUPTED if interrupted else 1)
     counts = f" from {done} of {len(recordings)} recordings" if extraction.many else ""
-    say(f"{'interrupted: ' * interrupted}wrote {rows} frames{counts}")
+    say(f"{'interrupted: ' * interrupted}wrote {rows} frames{counts}{_summary_of(left_out)}")
     if interrupted or failed:
-        raise typer.Exit(_INTERRUPTED if interrupted else 1)
+        raise typer.Exit(INTERRUPTED if interrupted else 1)
+
+
+def _summary_of(left_out: list[Path]) -> str:
+    if not left_out:
+        return ""
+    kinds = Counter(path.suffix.lower() or "with no extension" for path in left_out)
+    commonest = [f"{count} {kind}" for kind, count in kinds.most_common(_KINDS_NAMED)]
+    listed = ", ".join(commonest + ["others"] * (len(kinds) > _KINDS_NAMED))
+    return f"; left out {len(left_out)} other file{'s' * (len(left_out) > 1)} ({listed})"
 
 
 def _record(extraction: "Extraction", device: str | None, duration: float | None) -> None:
@@ -169,7 +186,7 @@ def _record(extraction: "Extraction", device: str | None, duration: float | None
         try:
             yield from frames_of(microphone.blocks(duration), front_end)
         except StreamfeError as error:
-            failure = error  # what was said cannot be had again, so it is saved first
+            failure = error  # raised below, once what was recorded has been saved
 
     with Microphone(device, channel=extraction.channel) as microphone:
         front_end = FrontEnd(extraction.config, microphone.sample_rate)

@@ -15,7 +15,14 @@ import typer
 
 from streamfe.errors import MissingExtraError, OptionError
 from streamfe_clients.cli.console import say
-from streamfe_clients.cli.options import Device, Preset, Settings, parse_settings
+from streamfe_clients.cli.options import (
+    Channel,
+    Device,
+    Preset,
+    Settings,
+    parse_settings,
+    with_learned_detector,
+)
 
 if TYPE_CHECKING:
     from streamfe_clients.client import Item
@@ -26,6 +33,7 @@ _PAGE, _TERMINAL = "The web page", "The terminal view"
 
 def monitor(
     device: Device = None,
+    channel: Channel = None,
     preset: Preset = "robust",
     settings: Settings = None,
     state: Annotated[
@@ -50,8 +58,10 @@ def monitor(
     name: Annotated[str, typer.Option(help="That stream.", rich_help_panel=_TERMINAL)] = "mic",
 ) -> None:
     """Watch the microphone live: its level, its spectrum, the features and the environment."""
-    if url and (device or settings or state or preset != "robust"):
-        raise OptionError("with --url, the publisher chooses --device, --preset, --set and --state")
+    if url and (device or settings or state or preset != "robust" or channel is not None):
+        raise OptionError(
+            "with --url, the publisher chooses --device, --channel, --preset, --set and --state"
+        )
     if name != "mic" and not url:
         raise OptionError("--name goes with --url")
     if terminal or url:
@@ -66,13 +76,14 @@ def monitor(
     from streamfe_clients.microphone import Microphone, MicrophoneError
     from streamfe_server.source import Source
 
-    options = parse_settings(settings)
+    options = with_learned_detector(parse_settings(settings))
     resolve(preset, options)
     with ExitStack() as stack:
         try:
-            source = Source(stack.enter_context(Microphone(device)), preset, options, state)
+            microphone = stack.enter_context(Microphone(device, channel=channel))
+            source = Source(microphone, preset, options, state)
         except MicrophoneError as error:
-            if device is not None:
+            if device is not None or channel is not None:
                 raise
             say(f"{str(error)[0].upper()}{str(error)[1:]}. Playing a synthesised sample instead.")
             source = None

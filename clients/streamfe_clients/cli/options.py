@@ -49,6 +49,11 @@ def check_microphone_flags(mic: bool, device: str | None, duration: float | None
         raise OptionError("--device and --duration go with --mic")
 
 
+def with_learned_detector(options: dict[str, str]) -> dict[str, str]:
+    """For commands whose result depends on finding speech, unless the user chose a detector."""
+    return {"detector": "learned", **options}
+
+
 def parse_settings(settings: list[str] | None) -> dict[str, str]:
     """`--set` flags as keyword options for `FrontEnd`."""
     options = {}

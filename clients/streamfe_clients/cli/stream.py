@@ -16,6 +16,7 @@ import typer
 from streamfe.errors import OptionError, StreamfeError
 from streamfe_clients.cli.console import printable, say
 from streamfe_clients.cli.options import (
+    Channel,
     Device,
     Duration,
     Mic,
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from streamfe_clients.client import Item
 
 _LIVE_BLOCK_S = 0.02
+_FLAGS = {"token", "preset", "name", "sample_rate", "encoding", "channels", "channel"}
 
 
 def stream(
@@ -51,6 +53,7 @@ def stream(
     realtime: Annotated[
         bool, typer.Option("--realtime", help="Send a file at the pace of live audio.")
     ] = False,
+    channel: Channel = None,
     mic: Mic = False,
     device: Device = None,
     duration: Duration = None,
@@ -88,12 +91,14 @@ def stream(
     blocks: Iterable[Any]
     with ExitStack() as stack:
         if source is None:
-            microphone = stack.enter_context(Microphone(device))
+            microphone = stack.enter_context(Microphone(device, channel=channel))
             rate, blocks = microphone.sample_rate, microphone.blocks(duration)
         else:
             raw = PcmLayout(sample_rate, encoding, channels) if sample_rate else None
-            audio = stack.enter_context(open_audio(_stdin() if source == "-" else source, raw=raw))
-            rate, arguments["channels"] = audio.sample_rate, audio.channels
+            file = _stdin() if source == "-" else source
+            audio = stack.enter_context(open_audio(file, channel, raw=raw))
+            rate = audio.sample_rate
+            arguments["channels"] = audio.channels if channel is None else 1
             blocks = _read(audio, realtime)
         client = stack.enter_context(BlockingStream(url, rate, encoding="f32le", **arguments))
         if mic:
@@ -106,7 +111,7 @@ def stream(
 
 
 def _as_query(options: dict[str, str]) -> str:
-    for flag in options.keys() & {"token", "preset", "name", "sample_rate", "encoding", "channels"}:
+    for flag in options.keys() & _FLAGS:
         raise OptionError(f"{flag} is no option of a preset: use --{flag.replace('_', '-')}")
     return urlencode(options, errors="replace")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from streamfe.audio.files import AUDIO_SUFFIXES, find_audio
+from streamfe.audio.folders import AUDIO_SUFFIXES, sort_out
 from streamfe.errors import AudioError, OptionError
 from streamfe.formats.scp import locate, read_scp
 
@@ -26,8 +26,13 @@ def holds_many(argument: str) -> bool:
     return Path(argument).is_dir() or Path(argument).suffix.lower() == ".scp"
 
 
-def find_recordings(arguments: list[str], *, raw: bool) -> list[Recording]:
-    """Files, folders and wav.scp lists, or stdin. With `raw`, folders also give raw files."""
+def find_recordings(
+    arguments: list[str], *, raw: bool, left_out: list[Path] | None = None
+) -> list[Recording]:
+    """Files, folders and wav.scp lists, or stdin. With `raw`, folders also give raw files.
+
+    The folders' other files are added to `left_out`.
+    """
     if STDIN in arguments:
         if len(arguments) > 1:
             raise OptionError("stdin (-) must be the only input")
@@ -38,7 +43,10 @@ def find_recordings(arguments: list[str], *, raw: bool) -> list[Recording]:
     recordings: list[Recording] = []
     for path in map(Path, arguments):
         if path.is_dir():
-            recordings += _in_folder(path, suffixes, named=len(arguments) > 1)
+            audio, others = sort_out(path, suffixes)
+            recordings += _in_folder(path, audio, named=len(arguments) > 1)
+            if left_out is not None:
+                left_out += others
         elif holds_many(str(path)):
             recordings += _in_list(path)
         else:
@@ -46,11 +54,10 @@ def find_recordings(arguments: list[str], *, raw: bool) -> list[Recording]:
     return recordings
 
 
-def _in_folder(folder: Path, suffixes: frozenset[str], *, named: bool) -> Iterator[Recording]:
+def _in_folder(folder: Path, paths: list[Path], *, named: bool) -> Iterator[Recording]:
     prefix = Path(folder.resolve().name if named else "")
-    paths = find_audio(folder, suffixes)
     if not paths:
-        error = AudioError(f"{folder} holds no audio files ({' '.join(sorted(suffixes))})")
+        error = AudioError(f"{folder} holds no audio files, such as .wav, .flac, .mp3 or .m4a")
         yield Recording(folder.name, error)
     for path in paths:
         yield Recording((prefix / path.relative_to(folder)).with_suffix("").as_posix(), path)

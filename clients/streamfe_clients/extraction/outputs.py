@@ -2,6 +2,8 @@
 
 import os
 import sys
+import tempfile
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path, PurePath
@@ -17,10 +19,36 @@ STDOUT = "-"
 
 
 def inside(folder: Path, key: str, suffix: str) -> Path:
-    """A key's file in a folder. Keys come from lists that anyone may have written."""
+    """A key's file in a folder. Anyone may have written the key, so it must not lead outside."""
     if PurePath(key).anchor or ".." in PurePath(key).parts:
         raise AudioError(f"the key {key!r} would name a file outside {folder}")
     return folder / f"{key}.{suffix}"
+
+
+def check_names_differ(recordings: list[Recording], folder: Path) -> None:
+    """Refuse keys that are one file name in `folder`, as Talk and talk are on macOS and Windows."""
+    seen: dict[str, Recording] = {}
+    for recording in recordings:
+        if isinstance(recording.source, AudioError):
+            continue
+        other = seen.setdefault(unicodedata.normalize("NFD", recording.key).casefold(), recording)
+        if other.key != recording.key and _are_one_name(other.key, recording.key, folder):
+            raise OptionError(
+                f"the keys {other.key!r} and {recording.key!r} would be one file in {folder}, "
+                "which ignores case: rename one, or write to an .npz or an .ark"
+            )
+
+
+def _are_one_name(key: str, other: str, folder: Path) -> bool:
+    """Tries it out, since this depends on the disk and not only on the system."""
+    existing = next(filter(Path.is_dir, (folder, *folder.absolute().parents)))
+    with tempfile.TemporaryDirectory(prefix=".streamfe-", dir=existing) as trial:
+        for names in zip(PurePath(key).parts, PurePath(other).parts, strict=False):
+            if names[0] != names[1]:
+                Path(trial, names[0]).touch()
+                if not Path(trial, names[1]).exists():
+                    return False
+    return True
 
 
 class Output:
@@ -71,6 +99,8 @@ class Output:
                     f"{recording.key!r}: give their folders as the input, or list them in a "
                     "wav.scp under different keys"
                 )
+        if self._folder:
+            check_names_differ(recordings, self._path)
         for source in filter(Path.is_file, map(Path, arguments)):
             path = self._path / f"{source.stem}.{self._format}" if self._folder else self._path
             written = [path, path.with_suffix(".scp")] if self._format == "ark" else [path]

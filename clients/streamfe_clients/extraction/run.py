@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -23,6 +23,13 @@ Outcome = Writer | AudioError | None  # None: stopped before its end
 
 class _StoppedError(Exception):
     pass
+
+
+def _result(future: Future[Outcome]) -> Outcome:
+    """Waits in short spells, because on Windows Ctrl-C does not interrupt a wait on a lock."""
+    while not future.done():
+        wait([future], timeout=0.1)
+    return future.result()
 
 
 @dataclass
@@ -60,7 +67,7 @@ class Extraction:
             for recording in recordings:
                 yield recording, self._extract(recording, advance)
             return
-        # Decoding and the kernels release the GIL, so threads do, and they share the compiled code.
+        # Threads suffice, as decoders and kernels release the GIL, and they share compiled code.
         pending: deque[tuple[Recording, Future[Outcome]]] = deque()
         with ThreadPoolExecutor(jobs) as pool:
             try:
@@ -68,7 +75,7 @@ class Extraction:
                     pending.append((recording, pool.submit(self._extract, recording, advance)))
                     while pending and (len(pending) > 2 * jobs or recording is recordings[-1]):
                         oldest, future = pending.popleft()
-                        yield oldest, future.result()
+                        yield oldest, _result(future)
             finally:
                 if pending:
                     self.stopping.set()
@@ -104,8 +111,10 @@ class Extraction:
                 if self.stopping.is_set():
                     break
         except AudioError:
-            if not self.stopping.is_set():  # otherwise it is we who cut the pipe short
+            if (
+                not self.stopping.is_set()
+            ):  # Ctrl-C cuts a pipe short, which is no fault of the audio
                 raise
         if self.stopping.is_set() and not live:
-            raise _StoppedError  # a file can be read again, and half of it would pass for the whole
+            raise _StoppedError  # half a file's features could be mistaken for all of them
         yield front_end.flush()
