@@ -4,7 +4,7 @@ NEW_ENOUGH = import sys; sys.version_info >= (3, 11) or sys.exit( \
 	'streamfe needs Python 3.11 or later, and $(PYTHON) is %d.%d. Name another, as in: ' \
 	'make $(MAKECMDGOALS) PYTHON=python3.12' % sys.version_info[:2])
 
-.PHONY: run test lint models
+.PHONY: run test lint lint-js models
 
 run: .venv/.installed-terminal  ## the live monitor
 	$(BIN)/streamfe monitor
@@ -17,6 +17,11 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo --no-cache
+
+# The types that the JavaScript package ships are made from its comments, and must be up to date.
+lint-js:
+	cd clients/js && npm install --silent && npm run --silent lint && npm run --silent types
+	git diff --exit-code clients/js/types
 
 # The bundled models, from the `train` parts of the corpus: make models CORPUS=folder
 TRAIN = $(BIN)/streamfe train "$(CORPUS)/an4/train.tsv" "$(CORPUS)/librispeech/train.tsv" \

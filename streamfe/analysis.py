@@ -37,8 +37,10 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     )
     window_ms: float = Field(25.0, ge=5, le=128, description="The length of a frame.")
     hop_ms: float = Field(10.0, ge=2.5, le=100, description="The step from frame to frame.")
-    edges: Literal["snip", "pad", "reflect"] = Field(
-        "snip", description="Whole windows only; one more, zero-padded; or centred and mirrored."
+    edges: Literal["snip", "pad", "reflect", "zeros", "reflect-pad", "symmetric"] = Field(
+        "snip",
+        description="Whole windows only; one more, zero-padded; or centred, with what lies beyond "
+        "the audio mirrored, zero, mirrored and then zero, or mirrored as in Kaldi.",
     )
     remove_dc: bool = Field(False, description="Subtract each frame's mean.")
     preemphasis: float = Field(0.97, ge=0, le=1, description="a in x[n] - a x[n-1].")
@@ -69,6 +71,15 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
     noise_removal: bool = Field(False, description="PocketSphinx's suppression of steady noise.")
     log: Literal["kaldi", "sphinx", "whisper"] = Field(
         "kaldi", description="Whose logarithm: its base, floor and sample scale."
+    )
+    sample_scale: float | None = Field(
+        None, ge=1e-3, le=1e6, description="A full-scale sample's value, in place of that log's."
+    )
+    log_floor: float | None = Field(
+        None, ge=1e-30, le=1e12, description="The least band energy, in place of that log's."
+    )
+    log_floor_type: Literal["max", "add"] | None = Field(
+        None, description="Whether the floor is a limit or is added, in place of that log's way."
     )
     cepstra: int = Field(13, ge=1, le=128, description="How many are kept, c0 included.")
     lifter: float = Field(22.0, ge=0, le=1000, description="L in 1 + L/2 sin(πn/L); 0 for none.")
@@ -105,7 +116,8 @@ class Analysis(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
         return round(self.hop_ms * self.analysis_rate / 1000)
 
     @property
-    def frame_rate(self) -> float:
+    def hop_rate(self) -> float:
+        """Frames a second, before any stacking."""
         return self.analysis_rate / self.hop_samples
 
     @property

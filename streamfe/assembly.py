@@ -16,16 +16,27 @@ from streamfe.detection.endpointer import Endpointer
 from streamfe.detection.learned import LearnedDetector
 from streamfe.detection.level import LevelMeter
 from streamfe.detection.model import DetectorModel
+from streamfe.detection.steering import Steering
 from streamfe.engine.frame import WorkingFrame, values
 from streamfe.engine.framing import Framer
 from streamfe.engine.pipeline import Pipeline
 from streamfe.engine.stage import Stage, check_chain
-from streamfe.errors import OptionError
+from streamfe.errors import ModelError, OptionError
 from streamfe.families import FAMILIES
 from streamfe.features.deltas import Deltas
 from streamfe.features.spectrum import Dither, Spectrum
+from streamfe.features.stacking import Stack
 from streamfe.features.trace import AttachSpectrum, KeepSpectrum
-from streamfe.normalization.cmn import Prior, RestoreMean, RunningCmn, SlidingCmn, UtteranceCmn
+from streamfe.features.wpe import Wpe
+from streamfe.formats.cmvn import Cmvn
+from streamfe.normalization.cmn import (
+    GlobalCmvn,
+    Prior,
+    RestoreMean,
+    RunningCmn,
+    SlidingCmn,
+    UtteranceCmn,
+)
 from streamfe.normalization.rasta import Rasta
 
 _LEAST_WIDTH = 1024  # values in a frame: stages also use those past the features as scratch space
@@ -49,6 +60,8 @@ def assemble(
     if detector:
         chain += [LearnedDetector(detector, framer, config.analysis_rate), Background(config)]
     chain.append(Endpointer(config))
+    if config.adapt_to == "speech":
+        chain.append(Steering(config))
     if trace:
         kept = KeepSpectrum(config, sum(stage.lookahead for stage in stages))
         stages = [kept, *stages, AttachSpectrum(config, kept.spectra)]
@@ -61,10 +74,10 @@ def assemble(
 def feature_stages(config: Config) -> list[Stage]:
     """From the samples or the spectrum to the static features."""
     stages: list[Stage] = resolve_name(FAMILIES[config.feature].stages)(config)
-    return stages
+    return [Wpe(config), *stages] if config.dereverb == "wpe" else stages
 
 
-def processing_stages(config: Config, model: Model | None) -> list[Stage]:
+def processing_stages(config: Config, model: Model | None, cmvn: Cmvn | None = None) -> list[Stage]:
     """From the spectrum to the finished features."""
     if model is None or config.compensation == "none":
         stages = [*feature_stages(config), *_cmn(config, model)]
@@ -79,10 +92,23 @@ def processing_stages(config: Config, model: Model | None) -> list[Stage]:
             stages += [RestoreMean(config.static_dim), *_cmn(config, model)]
     if config.rasta != "none":
         stages.append(Rasta(config.static_dim, config.rasta, config.rasta_pole))
+    places = {config.static_dim: len(stages)}  # the last place at which rows have each size
     if config.deltas:
         stages.append(
             Deltas(config.static_dim, config.deltas, config.delta_mode, config.delta_window)
         )
+        places[config.frame_dim] = len(stages)
+    if config.stack_frames > 1 or config.stack_stride > 1:
+        stages.append(Stack(config))
+        places[config.dim] = len(stages)
+    if cmvn:
+        if len(cmvn.shift) not in places:
+            raise ModelError(
+                f"{config.cmvn} is for rows of {len(cmvn.shift)} values, and these have "
+                f"{' or '.join(map(str, places))}: use the preset and options that it was made with"
+            )
+        scale = cmvn.scale if config.cmvn_variance else np.ones(len(cmvn.scale))
+        stages.insert(places[len(scale)], GlobalCmvn(cmvn.shift, scale))
     return stages
 
 
@@ -118,7 +144,7 @@ def _cmn(config: Config, model: Model | None) -> list[Stage]:
         case "sliding":
             return [SlidingCmn(_prior(config, None), config.cmn_window, config.cmn_variance)]
         case "utterance":
-            return [UtteranceCmn(config.static_dim, config.max_held_frames, config.cmn_variance)]
+            return [UtteranceCmn(config)]
     return []
 
 

@@ -10,6 +10,8 @@ from streamfe.analysis import Analysis, split_numbers
 from streamfe.errors import OptionError, first_problem
 
 MAX_HELD_FRAMES = 360_000
+MAX_DIM = 4096
+FILE_OPTIONS = ("model", "detector_model", "cmvn")  # each names a file
 Compensation = Literal["none", "sdcn", "fcdcn", "mfcdcn", "imfcdcn", "cdcn", "bsdcn", "neural"]
 
 
@@ -23,10 +25,21 @@ class Config(Analysis, frozen=True):
     track_silence: bool = Field(
         False, description="Let noise removal adapt to digital silence, as PocketSphinx does."
     )
+    dereverb: Literal["none", "wpe"] = Field(
+        "none", description="Remove a room's late echoes, by weighted prediction error."
+    )
+    adapt_to: Literal["sound", "speech"] = Field(
+        "sound", description="What means and models adapt to: any sound, or the detector's speech."
+    )
     cmn: Literal["none", "running", "sliding", "utterance"] = Field(
         "none", description="Which mean is subtracted."
     )
     cmn_variance: bool = Field(False, description="Also divide by the standard deviation.")
+    cmn_unbiased: bool = Field(False, description="Divide an utterance's variance by frames - 1.")
+    cmn_epsilon: float = Field(0.0, ge=0, le=1e6, description="Add this to that variance.")
+    cmn_muted: bool = Field(
+        False, description="Count digital silence in an utterance's mean, as other toolkits do."
+    )
     cmn_frames: int = Field(1000, ge=10, le=360_000, description="The running mean's memory.")
     cmn_window: int = Field(600, ge=10, le=6000, description="The sliding window, in frames.")
     cmn_prior: tuple[float, ...] | None = Field(
@@ -58,6 +71,18 @@ class Config(Analysis, frozen=True):
         "causal", description="Which frames they are taken from."
     )
     delta_window: int = Field(2, ge=1, le=10, description="Half of their span, in frames.")
+    stack_frames: int = Field(1, ge=1, le=32, description="How many frames are joined in a row.")
+    stack_stride: int = Field(1, ge=1, le=32, description="The frames from one row to the next.")
+    stack_before: int = Field(
+        0, ge=0, le=31, description="How many of a row's frames lie before its own time."
+    )
+    stack_padding: Literal["edge", "zeros"] = Field(
+        "edge", description="What stands for the frames beyond an utterance's ends."
+    )
+    cmvn: str | None = Field(
+        None, max_length=4096, description="A file of global statistics: Kaldi, WeNet or FunASR."
+    )
+    cmvn_variance: bool = Field(True, description="Apply that file's variances too.")
     max_held_frames: int = Field(
         12_000,
         ge=1,
@@ -93,9 +118,15 @@ class Config(Analysis, frozen=True):
         """A sentence for each option that is set and has no effect."""
         adapts = self.compensation not in ("none", "cdcn")  # those all start with a running mean
         prior = adapts or self.cmn in ("running", "sliding"), "cmn=running or cmn=sliding"
+        spread = self.cmn == "utterance" and self.cmn_variance, "cmn=utterance and cmn_variance"
         needs = {
             "seed": (self.dither > 0, "dither"),
             "cmn_frames": (adapts or self.cmn == "running", "cmn=running"),
+            "cmn_unbiased": spread,
+            "cmn_epsilon": spread,
+            "cmn_muted": (self.cmn == "utterance", "cmn=utterance"),
+            "cmvn_variance": (self.cmvn is not None, "cmvn"),
+            "stack_padding": (self.stack_frames > 1, "stack_frames"),
             "cmn_window": (self.cmn == "sliding", "cmn=sliding"),
             "cmn_prior": prior,
             "cmn_prior_frames": prior,
@@ -115,8 +146,18 @@ class Config(Analysis, frozen=True):
         return notices
 
     @property
-    def dim(self) -> int:
+    def frame_dim(self) -> int:
+        """The values of one frame, before any stacking."""
         return self.static_dim * (1 + self.deltas)
+
+    @property
+    def dim(self) -> int:
+        return self.frame_dim * self.stack_frames
+
+    @property
+    def frame_rate(self) -> float:
+        """Rows a second."""
+        return self.hop_rate / self.stack_stride
 
     @property
     def analysis(self) -> dict[str, Any]:
@@ -125,7 +166,7 @@ class Config(Analysis, frozen=True):
             mode="json", include=set(Analysis.model_fields), exclude_defaults=True
         )
 
-    @field_validator("model", "detector_model", mode="before")
+    @field_validator(*FILE_OPTIONS, mode="before")
     @classmethod
     def _path_as_text(cls, value: object) -> object:
         return str(value) if isinstance(value, Path) else value
@@ -140,6 +181,10 @@ class Config(Analysis, frozen=True):
             len(self.cmn_prior) != self.static_dim or max(map(abs, self.cmn_prior)) > 1e6
         ):
             raise ValueError(f"cmn_prior must be {self.static_dim} numbers within ±1e6")
+        if self.stack_before >= self.stack_frames:
+            raise ValueError("stack_before must be below stack_frames")
+        if self.dim > MAX_DIM:
+            raise ValueError(f"a row holds at most {MAX_DIM} values: lower stack_frames")
         if self.rasta_pole is not None and self.rasta == "none":
             raise ValueError("rasta_pole needs a filter: set rasta to highpass or bandpass")
         if self.environment is not None and self.compensation not in ("sdcn", "fcdcn"):

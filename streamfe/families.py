@@ -15,7 +15,8 @@ class Family(NamedTuple):
 
 
 _BANK = ("bank", "bands", "low_hz", "high_hz")
-_LOG_BANK = (*_BANK, "noise_removal", "log")
+_SPECTRAL = (*_BANK, "dereverb")  # the bank weighs the frame's own spectrum
+_LOG = ("noise_removal", "log", "sample_scale", "log_floor", "log_floor_type")
 # A family that takes `cepstra` gives that many values a frame. Any other gives one a band.
 _CEPSTRA = ("cepstra", "lifter", "lifter_type", "lifter_deviations")
 _ALL_POLE = (*_CEPSTRA, "lp_order", "energy")
@@ -24,13 +25,13 @@ _BAND_RASTA = ("band_rasta", "band_rasta_pole", "band_rasta_j")
 _QSS = ("lp_order", "qss_max_ms", "qss_threshold")
 
 FAMILIES = {
-    "mfcc": Family("streamfe.features.mel:mfcc_stages", (*_LOG_BANK, *_CEPSTRA, "energy")),
-    "fbank": Family("streamfe.features.mel:fbank_stages", _LOG_BANK),
-    "qss-mfcc": Family("streamfe.features.qss:qss_stages", (*_LOG_BANK, *_CEPSTRA, *_QSS)),
+    "mfcc": Family("streamfe.features.mel:mfcc_stages", (*_SPECTRAL, *_LOG, *_CEPSTRA, "energy")),
+    "fbank": Family("streamfe.features.mel:fbank_stages", (*_SPECTRAL, *_LOG)),
+    "qss-mfcc": Family("streamfe.features.qss:qss_stages", (*_BANK, *_LOG, *_CEPSTRA, *_QSS)),
     "plp": Family(
-        "streamfe.features.plp:plp_stages", (*_BANK, "noise_removal", *_ALL_POLE, *_BAND_RASTA)
+        "streamfe.features.plp:plp_stages", (*_SPECTRAL, "noise_removal", *_ALL_POLE, *_BAND_RASTA)
     ),
-    "pncc": Family("streamfe.features.pncc:pncc_stages", (*_BANK, *_CEPSTRA)),
+    "pncc": Family("streamfe.features.pncc:pncc_stages", (*_SPECTRAL, *_CEPSTRA)),
     "lpcc": Family("streamfe.features.lpcc:lpcc_stages", _ALL_POLE),
     "acw": Family("streamfe.features.lpcc:acw_stages", _ALL_POLE),
     "pfl1": Family("streamfe.features.lpcc:postfilter_stages", _POSTFILTER),

@@ -8,19 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamfe.assembly import assemble, processing_stages
-from streamfe.audio.resampler import Resampler
+from streamfe.audio.resampler import Resampler, Resampling
 from streamfe.audio.samples import not_audio, to_mono
 from streamfe.compensation.model import model_for
 from streamfe.compensation.selection import Evidence
-from streamfe.config import Config
+from streamfe.config import FILE_OPTIONS, Config
 from streamfe.detection.model import load_detector
 from streamfe.engine import snapshot
+from streamfe.engine.compiler import native
 from streamfe.engine.lanes import Floats
-from streamfe.engine.pipeline import REFUSED
+from streamfe.engine.pipeline import REFUSED, Pipeline
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import Stateful, named_parts
 from streamfe.errors import OptionError
 from streamfe.features.trace import KeepSpectrum
+from streamfe.formats.cmvn import load_cmvn
 from streamfe.frames import MARKS, Frames
 from streamfe.migrations import migrate_snapshot
 from streamfe.normalization.cmn import Moments
@@ -32,7 +34,7 @@ _FLOAT32 = np.dtype(np.float32)
 _MONO_INT16: tuple[Any, ...] = np.dtype(np.int16), (2,)
 _MONO_FLOAT32: tuple[Any, ...] = _FLOAT32, (4,)
 _empty, _ndarray = np.empty, np.ndarray  # NumPy's module makes each look-up slow
-_NO_SAMPLES = np.empty(0, _FLOAT32)
+_NO_SAMPLES, _NO_ROWS = np.empty(0, _FLOAT32), np.empty((0, 0), _FLOAT32)
 
 
 class FrontEnd:
@@ -58,17 +60,21 @@ class FrontEnd:
         self._model = model_for(self.config)
         learned = self.config.detector == "learned"
         self._detector = load_detector(self.config.detector_model) if learned else None
+        self._cmvn = load_cmvn(self.config.cmvn) if self.config.cmvn else None
         self.dim = self.config.dim
+        self.frame_rate = self.config.frame_rate
         chooses = self.config.compensation in ("sdcn", "fcdcn", "mfcdcn", "imfcdcn")
         self.environments = self._model.environments if self._model and chooses else ()
         self._trace = trace
         self._marks = MARKS + (self.config.bands if trace else 0) + 1  # the probability is last
-        self._hop = self.config.hop_samples
-        # Rounds up to the most frames that a push can finish. The first mirrored one comes late.
-        self._spare = self._hop - (self.config.edges != "reflect")
+        # A push of n samples finishes at most (n + spare) // hop rows.
+        stride, resamples = self.config.stack_stride, self.sample_rate != self.config.analysis_rate
+        self._hop = self.config.hop_samples * stride * self.sample_rate // self.config.analysis_rate
+        exact = self.config.edges in ("snip", "pad") and stride == 1 and not resamples
+        self._spare = self._hop - 1 if exact else 2 * self._hop
         self.frame_count = self.sample_count = 0
         self.reset()
-        self.lookahead_frames = int(self._pipeline.lookaheads.sum())
+        self.lookahead_frames = -(-int(self._pipeline.lookaheads.sum()) // stride)
         self.fingerprint = self._fingerprint()
 
     def push(self, samples: ArrayLike) -> Frames:
@@ -83,9 +89,7 @@ class FrontEnd:
             audio = to_mono(audio)
             run = self._push[audio.dtype, (audio.itemsize,)]
         length = len(audio)
-        if self._resampler:
-            audio, run = self._resampler.push(audio), self._push[_MONO_FLOAT32]
-        room = (len(audio) + self._spare) // self._hop
+        room = (length + self._spare) // self._hop
         features = _empty((room, self.dim), _FLOAT32)
         marks = _empty((room, self._marks), _FLOAT32)
         count = run(self._address, audio, features, marks)
@@ -100,13 +104,15 @@ class FrontEnd:
     def flush(self) -> Frames:
         """End the utterance: return what was held back, and keep the adaptation."""
         tail = self._resampler.flush() if self._resampler else _NO_SAMPLES
-        room = self.lookahead_frames + (len(tail) + self.config.window_samples) // self._hop + 4
+        unframed = len(tail) + self.config.window_samples
+        room = self.lookahead_frames + unframed // self.config.hop_samples + 4
         features = _empty((room, self.dim), _FLOAT32)
         marks = _empty((room, self._marks), _FLOAT32)
-        count = self._push[_MONO_FLOAT32](self._address, tail, features, marks)
-        count += self._flush(self._address, features[count:], marks[count:])
-        in_speech = bool(self._pipeline.speech)
-        self._pipeline.end_utterance()
+        pipeline = self._pipeline
+        count = self._push_tail(pipeline.address, tail, features, marks)
+        count += self._flush(pipeline.address, features[count:], marks[count:])
+        in_speech = bool(pipeline.speech)
+        pipeline.end_utterance()
         start, self.frame_count = self.frame_count, self.frame_count + count
         rows = features[:count].copy(), marks[:count].copy()
         return Frames(rows[0], start, rows[1], self.environments, in_speech, with_probability=True)
@@ -118,14 +124,20 @@ class FrontEnd:
         pipeline = self._pipeline = assemble(
             config, stages, self.dim, self._detector, len(self.environments), self._trace
         )
-        self._address = pipeline.address
-        push_int16, push_float32, self._flush = pipeline.entry_points()
-        self._push = {_MONO_INT16: push_int16, _MONO_FLOAT32: push_float32}
         parts: list[Stateful] = [pipeline, pipeline.framer, *pipeline.stages]
         self._resampler = None
+        self._entrance: Pipeline | Resampling = pipeline
         if rate != config.analysis_rate:
             self._resampler = Resampler(rate, config.analysis_rate)
+            self._entrance = Resampling(self._resampler, pipeline)
             parts.append(self._resampler)
+        self._address, push = self._entrance.address, type(self._entrance).push
+        self._push = {
+            form: native(push, self._entrance, np.empty(0, form[0]), _NO_ROWS, _NO_ROWS)
+            for form in (_MONO_INT16, _MONO_FLOAT32)
+        }
+        self._push_tail = native(Pipeline.push, pipeline, _NO_SAMPLES, _NO_ROWS, _NO_ROWS)
+        self._flush = native(Pipeline.flush, pipeline, _NO_ROWS, _NO_ROWS)
         self._parts = dict(named_parts(parts))
         self.frame_count = self.sample_count = 0
 
@@ -163,7 +175,7 @@ class FrontEnd:
         return means[-1].copy() if means and self.config.cmn != "none" else None
 
     def _stages(self) -> list[Stage]:
-        return processing_stages(self.config, self._model)
+        return processing_stages(self.config, self._model, self._cmvn)
 
     def __getstate__(self) -> dict[str, Any]:
         """Kernels hold addresses, so a copy or a pickle is built anew and given a snapshot."""
@@ -181,13 +193,15 @@ class FrontEnd:
         return [s.spectra for s in self._pipeline.stages if isinstance(s, KeepSpectrum)]
 
     def _fingerprint(self) -> str:
-        # Models count by their content. The choice of detector changes no feature, so it is left
-        # out, and a snapshot shows by its arrays which one made it.
-        unnamed = {"model", "detector", "detector_model"}
+        # Files count by their content. Where the choice of detector changes no feature, it is
+        # left out, and a snapshot shows by its arrays which one made it.
+        unnamed = {*FILE_OPTIONS, "detector"}
         options = self.config.model_dump(mode="json", exclude=unnamed, exclude_defaults=True)
         identity = [options, self.sample_rate, self._model and self._model.digest]
-        if self._detector and self.config.detector_model:
+        if self._detector and (self.config.detector_model or self.config.adapt_to == "speech"):
             identity.append(self._detector.digest)
+        if self._cmvn:
+            identity.append(self._cmvn.digest)
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
 

@@ -20,6 +20,17 @@ _SPHINX: dict[str, Any] = {
     "log": "sphinx",
 }
 _ADAPTIVE: dict[str, Any] = {**_SPHINX, "cmn": "running", "deltas": 2, "detector": "learned"}
+_STEERED: dict[str, Any] = {**_ADAPTIVE, "adapt_to": "speech"}
+_KALDI_FBANK: dict[str, Any] = {**_KALDI, "feature": "fbank", "bands": 80}
+_SLANEY: dict[str, Any] = {"feature": "fbank", "bank": "slaney", "low_hz": 0}
+_WHISPER: dict[str, Any] = {
+    **_SLANEY,
+    "edges": "reflect",
+    "preemphasis": 0,
+    "window": "periodic-hann",
+    "fft_size": 400,
+    "log": "whisper",
+}
 _PLP: dict[str, Any] = {
     "feature": "plp",
     "preemphasis": 0,
@@ -41,19 +52,36 @@ PRESETS: Mapping[str, Config] = MappingProxyType(
     {
         "robust": Config(**_ADAPTIVE, compensation="imfcdcn"),
         "neural": Config(**_ADAPTIVE, compensation="neural"),
+        "robust-2": Config(**_STEERED, dereverb="wpe", compensation="imfcdcn", model="robust-2"),
+        "neural-2": Config(**_STEERED, compensation="neural", model="neural-2"),
         "sphinx": Config(**_SPHINX, track_silence=True),
         "kaldi-mfcc": Config(**_KALDI, energy=True),
-        "kaldi-fbank": Config(**_KALDI, feature="fbank", bands=80),
-        "whisper": Config(
-            feature="fbank",
-            edges="reflect",
-            preemphasis=0,
-            window="periodic-hann",
-            fft_size=400,
-            bank="slaney",
+        "kaldi-fbank": Config(**_KALDI_FBANK),
+        "whisper": Config(**_WHISPER, bands=80),
+        "whisper-v3": Config(**_WHISPER, bands=128),
+        "zipformer": Config(**_KALDI_FBANK, edges="symmetric", high_hz=-400, sample_scale=1),
+        "nemo": Config(
+            **_SLANEY,
             bands=80,
-            low_hz=0,
-            log="whisper",
+            edges="zeros",
+            window="hann",
+            sample_scale=1,
+            log_floor=2**-24,
+            log_floor_type="add",
+        ),
+        "paraformer": Config(
+            **_KALDI_FBANK | {"window": "hamming"}, stack_frames=7, stack_stride=6, stack_before=3
+        ),
+        "w2v-bert": Config(
+            **_KALDI_FBANK,
+            cmn="utterance",
+            cmn_variance=True,
+            cmn_unbiased=True,
+            cmn_epsilon=1e-7,
+            cmn_muted=True,
+            stack_frames=2,
+            stack_stride=2,
+            stack_padding="zeros",
         ),
         "mfb": Config(
             window_ms=20, preemphasis=0, bank="mfb", bands=30, low_hz=0, lifter_type="none"
@@ -86,10 +114,17 @@ PRESETS: Mapping[str, Config] = MappingProxyType(
 SUMMARIES = {
     "robust": "The default: Sphinx cepstra, running CMN, IMFCDCN and causal deltas",
     "neural": "As robust, with a learned compensation in place of IMFCDCN",
+    "robust-2": "As robust, for real rooms: dereverberated, and adapting to speech alone",
+    "neural-2": "As neural, for real rooms: the fewest errors with PocketSphinx",
     "sphinx": "PocketSphinx en-us's own cepstra, before CMN",
     "kaldi-mfcc": "Kaldi's default MFCC, without dither",
     "kaldi-fbank": "Kaldi's log mel energies, without dither",
     "whisper": "Whisper's log mel power, before its clamp and scaling",
+    "whisper-v3": "The same in 128 bands: Whisper large-v3, Qwen3-ASR, Voxtral",
+    "zipformer": "Lhotse's log mel energies: icefall's Zipformer and Conformer",
+    "nemo": "NeMo's log mel energies, before normalising: Parakeet, Nemotron",
+    "paraformer": "FunASR's stacked frames, 60 ms apart: Paraformer, SenseVoice",
+    "w2v-bert": "Normalised pairs of frames, 20 ms apart: w2v-BERT, SeamlessM4T",
     "mfb": "Mel cepstra from a bank that is linear to 1 kHz",
     "qss-mfcc": "MFCC over the longest stationary window of 20 to 50 ms",
     "plp": "Perceptual linear prediction, as in rastamat",
@@ -108,6 +143,9 @@ SUMMARIES = {
 }
 
 
+_OWN_MODELS = ("robust-2", "neural-2")  # tables and a network: each method takes what it needs
+
+
 def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:
     """The preset with `options` laid over it. Values may be text, as flags and queries give."""
     if not isinstance(preset, Config):
@@ -119,7 +157,10 @@ def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:
     for name in options:
         if name not in Config.model_fields:
             raise _unknown("option", name, Config.model_fields)
-    return Config(**{**dict(preset), **options})
+    inherited = dict(preset)
+    if preset.model in _OWN_MODELS and options.get("compensation", "none") != "none":
+        inherited["model"] = _OWN_MODELS[options["compensation"] == "neural"]
+    return Config(**{**inherited, **options})
 
 
 def _unknown(kind: str, name: object, valid: Iterable[str]) -> OptionError:

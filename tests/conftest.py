@@ -52,6 +52,17 @@ def speech():
     return samples
 
 
+@pytest.fixture(scope="session")
+def real_speech():
+    """Five sentences read by a person, from Debian's pocketsphinx-testdata: int16 at 16 kHz."""
+    import soundfile
+
+    paths = sorted(Path("/usr/share/pocketsphinx/test/data/librivox").glob("*.wav"))
+    if not paths:
+        pytest.skip("pocketsphinx-testdata is not installed")
+    return [soundfile.read(path, dtype="int16")[0] for path in paths]
+
+
 @pytest.fixture(scope="module")
 def server():
     """A server with the default settings, for one file's tests."""

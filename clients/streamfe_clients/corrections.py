@@ -9,7 +9,8 @@ from streamfe.analysis import Analysis
 from streamfe.compensation.model import Model
 from streamfe.engine.lanes import DB
 from streamfe.errors import OptionError
-from streamfe.features.banks import bin_frequencies, cepstral_transform, filter_bank
+from streamfe.features.banks import band_edges
+from streamfe.features.inversion import to_decibels
 from streamfe.formats.atomic import atomic_write
 from streamfe_clients.extraction.plot import check_plot
 
@@ -69,14 +70,10 @@ def plot_corrections(model: Model, path: Path, environment: str | None = None) -
 
 def _spectral_axis(analysis: Analysis) -> tuple[Any, Any]:
     """The bands' centres in Hz, and the matrix from features to dB in those bands."""
-    centres = bin_frequencies(analysis)[filter_bank(analysis).argmax(axis=1)]
-    decibels = 10 if analysis.log == "whisper" else DB
-    if analysis.feature == "fbank":
-        return centres, decibels * np.eye(analysis.bands)
-    inverse = decibels * np.linalg.pinv(cepstral_transform(analysis))
-    if analysis.energy:
+    inverse = to_decibels(analysis).T
+    if analysis.energy and analysis.takes("energy"):
         inverse[:, 0] = DB  # the log energy lifts every band alike
-    return centres, inverse
+    return band_edges(analysis)[1:-1], inverse
 
 
 def _plain_axis(analysis: Analysis) -> tuple[Any, Any]:

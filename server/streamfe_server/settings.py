@@ -17,7 +17,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from streamfe.data import bundled_models
-from streamfe.errors import OptionError
+from streamfe.errors import OptionError, first_problem
 from streamfe_server import defaults
 
 
@@ -44,6 +44,8 @@ class Settings(BaseSettings):
 
     token: Annotated[tuple[SecretStr, ...], NoDecode, _Commas] = ()
     no_auth: bool = False
+    twilio_auth_token: Annotated[tuple[SecretStr, ...], NoDecode, _Commas] = ()
+    public_url: str | None = Field(None, pattern=r"^(https?|wss?)://[^/?#\s]+[^?#\s]*$")
     allow_origin: Annotated[tuple[str, ...], NoDecode, _Commas] = ()
     allow_host: Annotated[tuple[str, ...], NoDecode, _Commas] = ()
     tls_cert: FilePath | None = None
@@ -78,7 +80,7 @@ class Settings(BaseSettings):
             paths[name if equals else file.stem] = file
         return paths
 
-    @field_validator("token")
+    @field_validator("token", "twilio_auth_token")
     @classmethod
     def _tokens_fit_a_header(cls, tokens: tuple[SecretStr, ...]) -> tuple[SecretStr, ...]:
         if not all(re.fullmatch(r"[!-~]{1,512}", token.get_secret_value()) for token in tokens):
@@ -122,10 +124,8 @@ def load_settings(**flags: Any) -> Settings:
     try:
         return Settings(**given)
     except ValidationError as error:
-        problem = error.errors()[0]  # its input stays out of the message: it may be a secret
-        message = problem["msg"].removeprefix("Value error, ")
-        if problem["loc"]:
-            name = str(problem["loc"][0])
+        name, message, *_ = first_problem(error)  # what was given stays out: it may be a secret
+        if name:
             where = f"--{name.replace('_', '-')}" if name in given else f"STREAMFE_{name.upper()}"
             message = f"{where}: {message}"
         raise OptionError(message) from None

@@ -21,6 +21,7 @@ class Report:
         self.name = name
         self.notices: list[str] = []
         self._log = log
+        self._has_hole = False
 
     def notice(self, predicate: str) -> None:
         if len(self.notices) >= MAX_NOTICES:
@@ -29,6 +30,18 @@ class Report:
             self.notices.append(sentence)
             if self._log:
                 _log.warning("%s", sentence)
+
+    def damage(self, predicate: str, consequence: str) -> None:
+        self.notice(f"{predicate}: {consequence}")
+
+    def hole(self, seconds: float, at_s: float) -> None:
+        """Only the first is told of."""
+        if not self._has_hole:
+            self._has_hole = True
+            self.notice(
+                f"has no audio for {seconds:.1f} s at {at_s:.1f} s. Such holes are not filled, so "
+                "what follows comes early"
+            )
 
     def broken_off(self) -> None:
         """For a recording that states no length, so that nobody can tell how much is lacking."""

@@ -20,8 +20,8 @@ class Background(Stage):
     reads = (LEVEL, PROBABILITY)
 
     def __init__(self, config: Config) -> None:
-        self.memory = round(_MEMORY_S * config.frame_rate)
-        self.lingering = round(_LINGERING_S * config.frame_rate)
+        self.memory = round(_MEMORY_S * config.hop_rate)
+        self.lingering = round(_LINGERING_S * config.hop_rate)
         self.floor_db = SILENCE_DB
         self.heard = 0
         self.waiting = 0  # frames until the latest speech has died away

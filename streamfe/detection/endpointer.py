@@ -21,8 +21,8 @@ class Endpointer(Stage):
 
     def __init__(self, config: Config) -> None:
         self.threshold = float(np.float32(config.speech_threshold))  # as probabilities are given
-        self.onset = max(math.ceil(config.min_speech_ms * config.frame_rate / 1000 - 1e-9), 1)
-        self.pause = round(config.pause_ms * config.frame_rate / 1000)
+        self.onset = max(math.ceil(config.min_speech_ms * config.hop_rate / 1000 - 1e-9), 1)
+        self.pause = round(config.pause_ms * config.hop_rate / 1000)
         self.in_utterance = False
         self.speech_frames = self.quiet_frames = 0  # in a row, up to this one
 

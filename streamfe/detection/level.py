@@ -55,10 +55,10 @@ class LevelMeter(Stage):
         if greatest(peaks) >= _CLIPPED:
             frame.flags |= CLIPPED
         # A frame that is only partly silent would pass for a very low noise floor.
-        end = max(frame.length - 2 * LANES, 0)
+        end = max(frame.length - 2 * LANES, frame.first)
         if (
             frame.level_db < _MUTED_DB
-            or _is_blank(frame.samples, 0)
+            or _is_blank(frame.samples, frame.first)
             or _is_blank(frame.samples, end)
         ):
             frame.flags |= MUTED

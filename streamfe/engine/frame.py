@@ -11,9 +11,10 @@ class WorkingFrame(Struct):
     """Each stage reads some of it and writes some more."""
 
     def __init__(self, window: int, fft_size: int, width: int) -> None:
-        audio = zeros(LANES + window + LANES)
+        audio = zeros(LANES + window + 2 * LANES)
         self.samples = audio[LANES:]  # the window, on the 16-bit scale, then zeros
         self.previous = audio[LANES - 1 :]  # the same memory, from one sample earlier
+        self.first = 0  # more in a first frame that starts with zeros
         self.length = window  # fewer in a last frame that the audio does not fill
         self.windowed = zeros(max(window + 1, fft_size))  # pre-emphasised and tapered
         self.energy = 0.0

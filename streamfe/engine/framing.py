@@ -2,10 +2,13 @@
 
 For n samples, a window of N and a hop of H:
 
-    edges     frame t starts at   frames
-    snip      t H                 1 + (n - N) // H, or none if n < N
-    pad       t H                 one more, filled out with zeros, unless n = 0
-    reflect   t H - N // 2        n // H, with the audio mirrored at both ends
+    edges         frame t starts at       frames               beyond the audio
+    snip          t H                     1 + (n - N) // H
+    pad           t H                     one more             zeros
+    reflect       t H - N // 2            n // H               x[-1] = x[1], x[n] = x[n - 2]
+    zeros         t H - N // 2            n // H               zeros
+    reflect-pad   t H - N // 2            all that hold audio  x[-1] = x[1], and zeros at the end
+    symmetric     t H + H // 2 - N // 2   (n + H // 2) // H    x[-1] = x[0], x[n] = x[n - 1]
 """
 
 from typing import Any
@@ -39,10 +42,15 @@ class Framer(Stateful):
     def __init__(self, window: int, hop: int, edges: str) -> None:
         self.window = window
         self.hop = hop
-        self.pads = edges == "pad"
-        self.lead = window // 2 if edges == "reflect" else 0
-        # A mirrored frame waits for the sample that it starts with, and for a whole hop.
-        self.wait = max(window - self.lead, hop) if self.lead else window
+        self.centred = edges not in ("snip", "pad")
+        self.pads = edges in ("pad", "zeros", "reflect-pad")
+        self.mirrors_start = edges in ("reflect", "reflect-pad", "symmetric")
+        self.repeats_end = edges == "symmetric"
+        self.lead = window // 2 - hop // 2 * self.repeats_end if self.centred else 0
+        # Centred, n samples give (n + surplus) // hop frames.
+        self.surplus = {"symmetric": hop // 2, "reflect-pad": self.lead + hop - 1}.get(edges, 0)
+        # A frame waits for its last sample, and until it is certain to be one of those.
+        self.wait = max(window - self.lead, hop - self.surplus) if self.centred else window
         self.capacity = 1 << (window + hop + LANES).bit_length()
         # Every sample is stored twice, a capacity apart, so that any window is contiguous.
         self.ring = zeros(2 * self.capacity)
@@ -70,14 +78,14 @@ class Framer(Stateful):
 
     @kernel
     def missing(self) -> int:
-        """How many more samples the next frame needs."""
+        """How many more samples the next frame needs. The first may mirror sample `lead`."""
         return max(self.frames * self.hop + self.wait, self.lead + 1) - self.received
 
     @kernel
     def unfinished(self) -> int:
         """How many frames remain if the audio ends here."""
-        if self.lead:
-            return self.received // self.hop - self.frames
+        if self.centred and self.received:
+            return (self.received + self.surplus) // self.hop - self.frames
         return int(self.pads and self.received > self.frames * self.hop)
 
     @kernel
@@ -97,19 +105,26 @@ class Framer(Stateful):
         start, mask = self.frames * self.hop - self.lead, self.capacity - 1
         frame.index = self.frames
         self.frames += 1
-        frame.length = self.window
+        frame.first = 0 if self.mirrors_start else max(-start, 0)
+        frame.length = min(self.received - start, self.window) if self.pads else self.window
         frame.previous[0] = self.ring[(start - 1) & mask] if start > 0 else 0.0
         if start >= 0 and start + self.window <= self.received:
             for i in range(0, self.window - LANES, LANES):
                 store(frame.samples, i, load(self.ring, (start & mask) + i))
             last = self.window - LANES
             store(frame.samples, last, load(self.ring, (start & mask) + last))
-        elif self.lead:
-            period = max(2 * self.received - 2, 1)
-            for i in range(self.window):
-                phase = (start + i) % period
-                frame.samples[i] = self.ring[min(phase, period - phase) & mask]
         else:
-            frame.length = self.received - start
             for i in range(self.window):
-                frame.samples[i] = self.ring[(start + i) & mask] if i < frame.length else 0.0
+                frame.samples[i] = self.sample_at(start + i)
+
+    @kernel
+    def sample_at(self, position: int) -> float:
+        """Any sample, before the start of the audio or past its end too."""
+        if not self.pads:  # mirrored at both ends, and again and again if the audio is short
+            period = max(2 * self.received - 2 + 2 * self.repeats_end, 1)
+            position %= period
+            position = min(position, period - self.repeats_end - position)
+        elif self.mirrors_start:
+            position = abs(position)
+        inside = 0 <= position < self.received
+        return float(self.ring[position & (self.capacity - 1)]) if inside else 0.0

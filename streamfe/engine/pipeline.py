@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe.engine.compiler import call_step, native, step_address
+from streamfe.engine.compiler import call_step, step_address
 from streamfe.engine.frame import WorkingFrame
 from streamfe.engine.framing import Framer, is_audio
 from streamfe.engine.lanes import Floats, copy
@@ -42,15 +42,6 @@ class Pipeline(Stateful):
         self.lost = False
         self.speech = 0  # of the last frame that left
         self.environment = NO_ENVIRONMENT
-
-    def entry_points(self) -> tuple[Any, Any, Any]:
-        """`push` for int16, `push` for float32, and `flush`."""
-        rows = np.empty((0, 0), np.float32)
-        return (
-            native(Pipeline.push, self, np.empty(0, np.int16), rows, rows),
-            native(Pipeline.push, self, np.empty(0, np.float32), rows, rows),
-            native(Pipeline.flush, self, rows, rows),
-        )
 
     def state(self) -> State:
         return {

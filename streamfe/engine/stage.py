@@ -6,9 +6,13 @@ import numpy as np
 
 from streamfe.engine.frame import SAMPLES, Content, WorkingFrame
 from streamfe.engine.lanes import copy, zeros
-from streamfe.engine.state import COUNT, DECIBELS, FRACTION, SIGNED_POWER, State, Stateful
+from streamfe.engine.state import COUNT, DECIBELS, FRACTION, SIGNED_POWER, VALUE, State, Stateful
 from streamfe.engine.structs import kernel
 from streamfe.frames import MARKS
+
+__all__ = ["VALUE", "DelayLine", "Frame", "Stage", "check_chain"]
+
+Frame = WorkingFrame  # a name that programs import from here
 
 
 class Stage(Stateful):

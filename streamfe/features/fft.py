@@ -72,20 +72,29 @@ class Fft(Struct):
     def power(self, samples: Floats, out: Floats) -> None:
         """out[k] = |X[k]|² for k = 0 ... size / 2."""
         self.transform_columns(samples)
-        table = self.butterflies
         for k in range(len(self.turns)):
-            ahead = load(self.columns, k * LANES)
-            behind = load(self.columns, (self.rows - k) * LANES if k else 0)
-            re, im = _rotate(ahead + behind, behind - ahead, self.turns, 2 * k)
-            sign = load(table, 0)
-            re, im = _rotate(fma(re, sign, swap(re, 8)), fma(im, sign, swap(im, 8)), table, 1)
-            sign = load(table, 3 * LANES)
-            re, im = _rotate(fma(re, sign, swap(re, 4)), fma(im, sign, swap(im, 4)), table, 4)
-            sign = load(table, 6 * LANES)
-            re, im = _rotate(fma(re, sign, swap(re, 2)), fma(im, sign, swap(im, 2)), table, 7)
-            sign = load(table, 9 * LANES)
-            re, im = fma(re, sign, swap(re, 1)), fma(im, sign, swap(im, 1))
+            re, im = self.bins(k)
             store(self.shuffled, k * LANES, fma(re, re, im * im))
+        self.unshuffle(out)
+
+    @kernel
+    def bins(self, k: int) -> tuple[Lanes, Lanes]:
+        """After `transform_columns`, the real and imaginary parts for row k of `shuffled`."""
+        table = self.butterflies
+        ahead = load(self.columns, k * LANES)
+        behind = load(self.columns, (self.rows - k) * LANES if k else 0)
+        re, im = _rotate(ahead + behind, behind - ahead, self.turns, 2 * k)
+        sign = load(table, 0)
+        re, im = _rotate(fma(re, sign, swap(re, 8)), fma(im, sign, swap(im, 8)), table, 1)
+        sign = load(table, 3 * LANES)
+        re, im = _rotate(fma(re, sign, swap(re, 4)), fma(im, sign, swap(im, 4)), table, 4)
+        sign = load(table, 6 * LANES)
+        re, im = _rotate(fma(re, sign, swap(re, 2)), fma(im, sign, swap(im, 2)), table, 7)
+        sign = load(table, 9 * LANES)
+        return fma(re, sign, swap(re, 1)), fma(im, sign, swap(im, 1))
+
+    @kernel
+    def unshuffle(self, out: Floats) -> None:
         shuffled = self.shuffled.flat
         for k in range(len(self.places)):
             out[k] = shuffled[self.places[k]]

@@ -21,11 +21,11 @@ from streamfe.features.banks import cepstral_transform, filter_bank, lifter_weig
 from streamfe.normalization.noise import NoiseRemoval
 
 _EPSILON = float(np.finfo(np.float32).eps)
-# scale * ln(max(gain * E + added, floor)). Whisper's samples lie in [-1, 1].
+# The base, and the defaults of sample_scale, log_floor and log_floor_type.
 _LOGARITHMS = {
-    "kaldi": (1.0, 1.0, 0.0, _EPSILON),
-    "sphinx": (1.0, 1.0, 1e-4, 1e-4),
-    "whisper": (1 / math.log(10), FULL_SCALE**-2, 0.0, 1e-10),
+    "kaldi": (math.e, FULL_SCALE, _EPSILON, "max"),
+    "sphinx": (math.e, FULL_SCALE, 1e-4, "add"),
+    "whisper": (10, 1.0, 1e-10, "max"),
 }
 
 
@@ -49,10 +49,14 @@ class FilterBank(Stage):
 
 
 class Logarithm(Stage):
-    def __init__(self, dim: int, kind: str) -> None:
-        self.reads, self.leaves = [band_energies(dim)], [features(dim)]
-        self.dim = dim
-        self.scale, self.gain, self.added, self.floor = _LOGARITHMS[kind]
+    def __init__(self, analysis: Analysis) -> None:
+        self.dim = analysis.bands
+        self.reads, self.leaves = [band_energies(self.dim)], [features(self.dim)]
+        base, sample_scale, floor, floor_type = _LOGARITHMS[analysis.log]
+        self.scale = 1 / math.log(base)
+        self.gain = ((analysis.sample_scale or sample_scale) / FULL_SCALE) ** 2
+        self.floor = analysis.log_floor or floor
+        self.added = self.floor if (analysis.log_floor_type or floor_type) == "add" else 0.0
 
     @kernel
     def step(self, frame: WorkingFrame) -> bool:
@@ -65,13 +69,16 @@ class Logarithm(Stage):
 class Transform(Stage):
     """Multiplies `frame.values` by a matrix. With `energy`, the log energy replaces the first."""
 
-    def __init__(self, weights: ArrayLike, energy: bool = False) -> None:
+    def __init__(
+        self, weights: ArrayLike, energy: bool = False, scale: float | None = None
+    ) -> None:
         outputs, inputs = np.shape(weights)
         self.reads = [features(inputs), *([ENERGY] if energy else [])]
         self.leaves = [features(outputs)]
         self.matrix = Matrix(weights)
         self.result = zeros(outputs)
         self.energy = energy
+        self.energy_gain = ((scale or FULL_SCALE) / FULL_SCALE) ** 2
 
     @kernel
     def step(self, frame: WorkingFrame) -> bool:
@@ -79,7 +86,7 @@ class Transform(Stage):
         for i in range(0, len(self.result), LANES):
             store(frame.values, i, load(self.result, i))
         if self.energy:
-            frame.values[0] = math.log(max(frame.energy, _EPSILON))
+            frame.values[0] = math.log(max(frame.energy * self.energy_gain, _EPSILON))
         return True
 
 
@@ -92,11 +99,12 @@ def with_noise_removal(bank: Stage, config: Config) -> list[Stage]:
 
 def fbank_stages(config: Config, bank: Stage | None = None) -> list[Stage]:
     energies = with_noise_removal(bank or FilterBank(config), config)
-    return [*energies, Logarithm(config.bands, config.log)]
+    return [*energies, Logarithm(config)]
 
 
 def mfcc_stages(config: Config, bank: Stage | None = None) -> list[Stage]:
-    return [*fbank_stages(config, bank), Transform(cepstral_transform(config), config.energy)]
+    cepstra = Transform(cepstral_transform(config), config.energy, config.sample_scale)
+    return [*fbank_stages(config, bank), cepstra]
 
 
 def liftering(config: Config, weights: ArrayLike = 1.0) -> Stage:

@@ -11,8 +11,8 @@ from streamfe.formats.text import decode_text
 MAX_BYTES = 1 << 30
 
 
-def read_scp(path: Path) -> list[tuple[str, str]]:
-    """Each line's key and location, as written. Blank lines and # comments are passed over."""
+def read_lines(path: Path) -> list[tuple[int, str]]:
+    """A Kaldi table's lines with their numbers. Blank lines and # comments are passed over."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -20,14 +20,18 @@ def read_scp(path: Path) -> list[tuple[str, str]]:
         raise AudioError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise AudioError(f"{path} is larger than {MAX_BYTES >> 30} GB: split it")
+    lines = enumerate((line.strip("\x1a").strip() for line in _decode(data, path).splitlines()), 1)
+    return [(number, line) for number, line in lines if line and not line.startswith("#")]
+
+
+def read_scp(path: Path) -> list[tuple[str, str]]:
+    """Each line's key and location, as written."""
     entries = []
-    for number, line in enumerate(_decode(data, path).splitlines(), 1):
-        fields = line.strip("\x1a").strip().split(maxsplit=1)
-        if not fields or fields[0].startswith("#"):
-            continue
-        if len(fields) == 1:
+    for number, line in read_lines(path):
+        key, *location = line.split(maxsplit=1)
+        if not location:
             raise AudioError(f"{path}, line {number}: expected a key and a path, not {line[:80]!r}")
-        entries.append((fields[0], fields[1]))
+        entries.append((key, location[0]))
     if not entries:
         raise AudioError(f"{path} lists no audio")
     return entries

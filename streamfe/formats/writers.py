@@ -45,7 +45,8 @@ class Writer:
     def __init__(self, file: IO[bytes], layout: Layout, config: "Config") -> None:
         self.file = file
         self._layout = layout
-        self._shape = Shape(0, 0, 1000 / config.frame_rate, config.deltas)
+        deltas = config.deltas if config.stack_frames == 1 else 0  # as HTK would lay them out
+        self._shape = Shape(0, 0, 1000 / config.frame_rate, deltas)
         file.write(layout.header(self._shape))
 
     @property
@@ -86,8 +87,15 @@ def copy_draft(matrix: Writer, file: IO[bytes]) -> None:
 
 
 @contextmanager
-def open_archive(path: str | os.PathLike[str]) -> Iterator[Callable[[str, Writer], None]]:
-    """An .npz, or an .ark with its .scp, as a function that adds a draft under a key."""
+def open_archive(
+    path: str | os.PathLike[str], *, kaldi_tables: bool = False
+) -> Iterator[Callable[[str, Writer], None]]:
+    """An .npz, or an .ark with its .scp, as a function that adds a draft under a key.
+
+    With `kaldi_tables`, an .ark gets feats.scp and utt2num_frames in place of its .scp. They are
+    in byte order, and leave out what has no rows, since Kaldi's checks refuse that.
+    """
+    entries: list[tuple[bytes, bytes, int]] = []  # the key, the place and the rows
     with ExitStack() as stack:
         if format_of(path) == "npz":
             file = stack.enter_context(atomic_write(path))
@@ -99,18 +107,31 @@ def open_archive(path: str | os.PathLike[str]) -> Iterator[Callable[[str, Writer
                     copy_draft(matrix, member)
 
         else:
-            index = stack.enter_context(atomic_write(Path(path).with_suffix(".scp")))
+            tables = [stack.enter_context(atomic_write(p)) for p in tables_of(path, kaldi_tables)]
             file = stack.enter_context(atomic_write(path))
             location = os.fsencode(Path(path).absolute())
 
             def add(key: str, matrix: Writer) -> None:
                 file.write(kaldi_key(key) + b" ")
-                index.write(b"%s %s:%d\n" % (kaldi_key(key), location, file.tell()))
-                index.flush()  # a full disk must show before either file takes its place
+                entries.append((kaldi_key(key), b"%s:%d" % (location, file.tell()), matrix.rows))
                 copy_draft(matrix, file)
 
         with writing(path):
             yield add
+            if kaldi_tables:
+                entries = sorted(entry for entry in entries if entry[2])
+            for key, place, rows in entries:
+                for table, value in zip(tables, (place, b"%d" % rows), strict=False):
+                    table.write(b"%s %s\n" % (key, value))
+            for table in tables if entries else ():
+                table.flush()  # a full disk must show before any file takes its place
+
+
+def tables_of(ark: str | os.PathLike[str], kaldi_tables: bool) -> list[Path]:
+    """The files that are written beside an .ark."""
+    if kaldi_tables:
+        return [Path(ark).with_name(name) for name in ("feats.scp", "utt2num_frames")]
+    return [Path(ark).with_suffix(".scp")]
 
 
 @contextmanager

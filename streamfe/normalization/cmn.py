@@ -1,7 +1,7 @@
 """Cepstral mean normalisation, and with `variance` division by the standard deviation too.
 
-A fixed channel adds a constant to every cepstrum, so subtracting the mean removes it. The three
-stages differ in which frames the mean is taken over. None of them counts muted frames.
+A fixed channel adds a constant to every cepstrum, so subtracting the mean removes it. The stages
+differ in which frames the mean is taken over. None of them counts muted frames unless told to.
 """
 
 import math
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfe.config import Config
 from streamfe.engine.frame import LEVEL, SNR, WorkingFrame, features, running_mean
 from streamfe.engine.lanes import Floats, copy
 from streamfe.engine.stage import DelayLine, Stage
@@ -37,6 +38,7 @@ class Moments(Stateful):
         self.mean = np.array(prior.mean, np.float64)
         self.square = prior.variance + self.mean**2
         self.count = prior.frames
+        self.correction, self.epsilon = 1.0, 0.0  # the variance is scaled by one, plus the other
 
     def state(self) -> State:
         return {
@@ -59,7 +61,8 @@ class Moments(Stateful):
             row[i] -= self.mean[i]
         if self.divides:
             for i in range(len(self.mean)):
-                row[i] /= math.sqrt(max(self.square[i] - self.mean[i] ** 2, _LEAST_VARIANCE))
+                variance = (self.square[i] - self.mean[i] ** 2) * self.correction + self.epsilon
+                row[i] /= math.sqrt(max(variance, _LEAST_VARIANCE))
 
 
 class RunningCmn(Stage):
@@ -153,15 +156,19 @@ class SlidingCmn(Stage):
 class UtteranceCmn(Stage):
     """The mean of the whole utterance, whose frames wait for the flush.
 
-    Past `limit` frames the oldest one leaves, with the mean of all that has been heard.
+    Past `max_held_frames` the oldest one leaves, with the mean of all that has been heard.
     """
 
     stored_as = "UtteranceCmn"
 
-    def __init__(self, dim: int, limit: int, variance: bool) -> None:
+    def __init__(self, config: Config) -> None:
+        dim = config.static_dim
         self.reads = [LEVEL, features(dim)]
-        self.moments = Moments(Prior(np.zeros(dim), np.ones(dim), 0), variance)
-        self.line = DelayLine(dim, future=limit)
+        self.moments = Moments(Prior(np.zeros(dim), np.ones(dim), 0), config.cmn_variance)
+        self.moments.epsilon = config.cmn_epsilon
+        self.unbiased = config.cmn_unbiased
+        self.uncounted = 0 if config.cmn_muted else MUTED
+        self.line = DelayLine(dim, future=config.max_held_frames)
 
     def state(self) -> State:
         return {"moments": self.moments, "line": self.line}
@@ -171,10 +178,26 @@ class UtteranceCmn(Stage):
 
     @kernel
     def step(self, frame: WorkingFrame) -> bool:
-        if not frame.draining and not frame.flags & MUTED:
+        if not frame.draining and not frame.flags & self.uncounted:
             self.moments.count += 1
             self.moments.blend(frame.values, 1 / self.moments.count)
         if not self.line.advance(frame):
             return False
+        if self.unbiased:
+            self.moments.correction = self.moments.count / max(self.moments.count - 1, 1)
         self.moments.normalise(frame.values)
+        return True
+
+
+class GlobalCmvn(Stage):
+    """A fixed mean and scale, from a recogniser's training data."""
+
+    def __init__(self, shift: NDArray[np.float64], scale: NDArray[np.float64]) -> None:
+        self.reads = [features(len(shift))]
+        self.shift, self.scale = shift, scale
+
+    @kernel
+    def step(self, frame: WorkingFrame) -> bool:
+        for i in range(len(self.shift)):
+            frame.values[i] = (frame.values[i] + self.shift[i]) * self.scale[i]
         return True

@@ -44,7 +44,9 @@ class _Observer(FrontEnd):
 
     def __init__(self, config: Config, model: Model) -> None:
         self._observing = config, model
-        super().__init__(bare(config), config.analysis_rate)
+        steering = {"adapt_to", "detector", "detector_model"} if config.adapt_to == "speech" else ()
+        options = {name: getattr(config, name) for name in steering}
+        super().__init__(bare(config), config.analysis_rate, **options)
 
     def _stages(self) -> list[Stage]:
         config, model = self._observing

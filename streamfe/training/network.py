@@ -57,7 +57,12 @@ def _window(arrays: list[Any], start: int, length: int) -> Tensor:
 
 
 def train_network(
-    examples: Sequence[Example], base: Model, epochs: float, seed: int, report: Report
+    examples: Sequence[Example],
+    base: Model,
+    epochs: float,
+    seed: int,
+    report: Report,
+    rate: float | None = None,
 ) -> Arrays:
     """A new network, or that of `base` fine-tuned, as a model's arrays."""
     torch.manual_seed(seed)
@@ -73,7 +78,7 @@ def train_network(
 
     batch_frames = min(_BATCH, len(examples)) * _CHUNK
     total = max(math.ceil(epochs * sum(len(e.clean) for e in examples) / batch_frames), 20)
-    descent = Descent(net, total, peak_rate=3e-4 if tuning else 3e-3)
+    descent = Descent(net, total, peak_rate=rate or (3e-4 if tuning else 3e-3))
     states: dict[int, Any] = {}
     steps = _steps(examples, np.random.default_rng(seed))
     for done, (slot, start, batch) in zip(range(1, total + 1), steps, strict=False):

@@ -17,7 +17,7 @@ from streamfe.frames import joined
 from streamfe.presets import PRESETS
 from streamfe.training.clusters import Table, fit_codebook, fit_mixture
 from streamfe.training.features import Example, example, is_counted, static_features
-from streamfe.training.pairs import RandomPairs
+from streamfe.training.pairs import ContinuousPairs, RandomPairs
 from streamfe.training.recordings import Pair, Report, Speech, Stream, silently
 from streamfe.training.scenes import Scenes
 from streamfe.training.simulation import Simulation
@@ -95,12 +95,13 @@ def train_neural(
     base: Model | None = None,
     hours: float = 5,
     epochs: float = 5,
+    rate: float | None = None,
     seed: int = 0,
     report: Report = silently,
 ) -> Model:
     """A model for `compensation=neural`, from `hours` of simulation and from the pairs.
 
-    With `base`, its network is fine-tuned.
+    With `base`, its network is fine-tuned. `rate` is the highest learning rate.
     """
     try:
         from streamfe.training.network import train_network
@@ -118,7 +119,9 @@ def train_neural(
         for pair in pairs[::4]
     ]
     count = round(hours * 3600 / _NETWORK_STREAM_S) if material.speech else 0
-    random_pairs = RandomPairs(
+    # A front end that waits for speech can learn from long pauses. Any other would adapt to them.
+    drawer = ContinuousPairs if config.adapt_to == "speech" and material.speech else RandomPairs
+    random_pairs = drawer(
         _aligned(config, material.speech, report), material.simulations, config.analysis_rate
     )
     for index in range(count):
@@ -129,7 +132,7 @@ def train_neural(
         examples.append(dataclasses.replace(drawn, heard=drawn.heard.astype(np.float16)))
     examples = [e for e in examples if len(e.clean)]
     _require_enough(sum(len(e.clean) for e in examples), "the training material")
-    network = train_network(examples, model, epochs, seed, report)
+    network = train_network(examples, model, epochs, seed, report, rate)
     return dataclasses.replace(model, arrays=model.arrays | network)
 
 

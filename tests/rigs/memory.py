@@ -56,8 +56,12 @@ class Pipe:
         heard = []
         while not (heard and isinstance(heard[-1], dict) and heard[-1]["type"] == kind):
             message = await self.outbound.get()
-            heard.append(parse(message, True) if isinstance(message, bytes) else json.loads(message))
-            assert kind == "error" or not isinstance(heard[-1], dict) or heard[-1]["type"] != "error"
+            heard.append(
+                parse(message, True) if isinstance(message, bytes) else json.loads(message)
+            )
+            assert (
+                kind == "error" or not isinstance(heard[-1], dict) or heard[-1]["type"] != "error"
+            )
         return heard
 
     async def _serve(self, job):

@@ -12,6 +12,7 @@ from streamfe_clients.cli.signals import INTERRUPTED, quiet_ctrl_c
 COMMANDS = (
     "monitor",
     "extract",
+    "segment",
     "serve",
     "stream",
     "transcribe",

@@ -2,15 +2,14 @@
 
 import gc
 import os
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamfe.errors import OptionError, StreamfeError
+from streamfe.errors import AudioError, OptionError, StreamfeError
 from streamfe_clients.cli.console import complain, progress, say
 from streamfe_clients.cli.options import (
     Channel,
@@ -29,26 +28,25 @@ from streamfe_clients.cli.options import (
 from streamfe_clients.cli.signals import INTERRUPTED, end_stdin, stop_on_signal
 
 if TYPE_CHECKING:
-    from streamfe.frames import Frames
     from streamfe_clients.extraction.run import Extraction
-
-
-_KINDS_NAMED = 8
 
 
 def extract(
     output: Annotated[
-        str,
+        str | None,
         typer.Option(
             "--output",
             "-o",
             metavar="OUT",
             help="A file (.npy .npz .ark .htk .mfc .csv), a folder, or - for stdout.",
         ),
-    ],
+    ] = None,
     inputs: Annotated[
         list[str] | None,
-        typer.Argument(metavar="INPUT", help="Files, folders, a Kaldi wav.scp, or - for stdin."),
+        typer.Argument(
+            metavar="INPUT",
+            help="Files, folders, a Kaldi wav.scp or data directory, or - for stdin.",
+        ),
     ] = None,
     preset: Preset = "robust",
     settings: Settings = None,
@@ -62,6 +60,10 @@ def extract(
     plot: Annotated[
         Path | None,
         typer.Option(help="Draw the features: a .png, .svg or .pdf; a folder for several inputs."),
+    ] = None,
+    cmvn_stats: Annotated[
+        Path | None,
+        typer.Option(help="Write the rows' global statistics: Kaldi's, or WeNet's if it is .json."),
     ] = None,
     jobs: Annotated[
         int | None,
@@ -77,6 +79,12 @@ def extract(
     """Turn files, folders, stdin or the microphone into feature files."""
     if mic == bool(inputs):
         raise OptionError("give either some input (files, folders, a wav.scp or -) or --mic")
+    if output is None and cmvn_stats is None:
+        raise typer.BadParameter("say where the features go", param_hint="'--output' / '-o'")
+    if cmvn_stats and cmvn_stats.resolve() in [
+        Path(p).resolve() for p in [output or "", *(inputs or ())]
+    ]:
+        raise OptionError(f"{cmvn_stats} is an input or the output: change --cmvn-stats")
     check_microphone_flags(mic, device, duration)
 
     with _without_garbage_collection():
@@ -90,7 +98,8 @@ def extract(
         FrontEnd(config)  # so that a bad model is reported once, and not for every file
 
     from streamfe.audio.files import PcmLayout
-    from streamfe_clients.extraction.inputs import holds_many
+    from streamfe.formats.cmvn import Statistics
+    from streamfe_clients.extraction.inputs import holds_many, is_data_directory
     from streamfe_clients.extraction.outputs import Output
     from streamfe_clients.extraction.plot import check_plot
     from streamfe_clients.extraction.run import Extraction
@@ -99,19 +108,21 @@ def extract(
     many = len(inputs) > 1 or any(map(holds_many, inputs))
     if plot:
         check_plot(plot, many=many)
+    kaldi = any(Path(path).is_dir() and is_data_directory(Path(path)) for path in inputs)
     extraction = Extraction(
         config,
-        Output(output, format, config, many=many),
+        None if output is None else Output(output, format, config, many=many, kaldi=kaldi),
         channel,
         PcmLayout(sample_rate, encoding, channels) if sample_rate else None,
         trim_silence,
         plot,
         many,
+        Statistics(config.dim) if cmvn_stats else None,
     )
     if mic:
-        _record(extraction, device, duration)
+        _record(extraction, device, duration, cmvn_stats)
     else:
-        _convert(extraction, inputs, jobs or min(os.cpu_count() or 1, 32))
+        _convert(extraction, inputs, jobs or min(os.cpu_count() or 1, 32), cmvn_stats)
 
 
 @contextmanager
@@ -125,13 +136,15 @@ def _without_garbage_collection() -> Iterator[None]:
         gc.enable()
 
 
-def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:
-    from streamfe_clients.extraction.inputs import STDIN, find_recordings
+def _convert(extraction: "Extraction", inputs: list[str], jobs: int, stats: Path | None) -> None:
+    from streamfe_clients.extraction.inputs import STDIN, find_recordings, summary_of
     from streamfe_clients.extraction.outputs import check_names_differ
 
     left_out: list[Path] = []
-    recordings = find_recordings(inputs, raw=extraction.raw is not None, left_out=left_out)
-    extraction.output.check(recordings, inputs)
+    is_raw = extraction.raw is not None
+    recordings = find_recordings(inputs, raw=is_raw, left_out=left_out, cut=True)
+    if extraction.output:
+        extraction.output.check(recordings, inputs)
     if extraction.plot and extraction.many:
         check_names_differ(recordings, extraction.plot)
 
@@ -141,58 +154,64 @@ def _convert(extraction: "Extraction", inputs: list[str], jobs: int) -> None:
             end_stdin()
 
     done = failed = rows = 0
-    with stop_on_signal(stop), extraction.output.opened(), progress() as bars:
+    total = sum(len(recording.keys) for recording in recordings)
+    with stop_on_signal(stop), _opened(extraction, stats), progress() as bars:
         task = bars.add_task("extracting", total=None if STDIN in inputs else len(recordings))
-        with closing(extraction.run(recordings, jobs, lambda n: bars.advance(task, n))) as outcomes:
-            for recording, outcome in outcomes:
-                if isinstance(outcome, StreamfeError):
-                    failed += 1
-                    complain(f"{recording.key}: {outcome}" if extraction.many else str(outcome))
-                elif outcome is not None:
+        with closing(extraction.run(recordings, jobs, lambda n: bars.advance(task, n))) as results:
+            for finished, outcomes in enumerate(results, 1):
+                for key, outcome in outcomes.items():
+                    if isinstance(outcome, StreamfeError):
+                        failed += 1
+                        complain(f"{key}: {outcome}" if extraction.many else str(outcome))
+                        continue
                     done, rows = done + 1, rows + outcome.rows
-                    extraction.output.keep(recording.key, outcome)
+                    extraction.keep(key, outcome)
                     if not outcome.rows:
                         cause = "no speech" if extraction.trim_silence else "less than one frame"
-                        say(f"{recording.key} holds {cause}, so its result has no rows")
-                if jobs == 1 or bars.tasks[0].completed < done + failed:
-                    bars.update(task, completed=done + failed)
-        interrupted = done + failed < len(recordings)
+                        say(f"{key} holds {cause}, so its result has no rows")
+                if jobs == 1 or bars.tasks[0].completed < finished:
+                    bars.update(task, completed=finished)
+        interrupted = done + failed < total
         if not done:  # leaving by an exception keeps an empty archive from replacing a good one
             raise typer.Exit(INTERRUPTED if interrupted else 1)
-    counts = f" from {done} of {len(recordings)} recordings" if extraction.many else ""
-    say(f"{'interrupted: ' * interrupted}wrote {rows} frames{counts}{_summary_of(left_out)}")
+    kind = "segments" if any(recording.segments for recording in recordings) else "recordings"
+    counts = f" from {done} of {total} {kind}" if extraction.many else ""
+    verb = "wrote" if extraction.output else "counted"
+    say(f"{'interrupted: ' * interrupted}{verb} {rows} frames{counts}{summary_of(left_out)}")
     if interrupted or failed:
         raise typer.Exit(INTERRUPTED if interrupted else 1)
 
 
-def _summary_of(left_out: list[Path]) -> str:
-    if not left_out:
-        return ""
-    kinds = Counter(path.suffix.lower() or "with no extension" for path in left_out)
-    commonest = [f"{count} {kind}" for kind, count in kinds.most_common(_KINDS_NAMED)]
-    listed = ", ".join(commonest + ["others"] * (len(kinds) > _KINDS_NAMED))
-    return f"; left out {len(left_out)} other file{'s' * (len(left_out) > 1)} ({listed})"
+@contextmanager
+def _opened(extraction: "Extraction", stats: Path | None) -> Iterator[None]:
+    """Both files are opened first, so that a place that cannot be written to costs no work."""
+    from streamfe.formats.atomic import atomic_write
+
+    with atomic_write(stats) if stats else nullcontext() as file:
+        with extraction.output.opened() if extraction.output else nullcontext():
+            yield
+        if stats and file and extraction.statistics:
+            file.write(extraction.statistics.to_bytes(stats))
 
 
-def _record(extraction: "Extraction", device: str | None, duration: float | None) -> None:
+def _record(
+    extraction: "Extraction", device: str | None, duration: float | None, stats: Path | None
+) -> None:
     from streamfe.frontend import FrontEnd
-    from streamfe_clients.microphone import Microphone, frames_of
+    from streamfe_clients.microphone import Microphone, MicrophoneError, frames_of
 
-    failure: StreamfeError | None = None
-
-    def listen() -> Iterator["Frames"]:
-        nonlocal failure
-        say(f"listening to {microphone.name}; Ctrl-C stops and saves")
-        try:
-            yield from frames_of(microphone.blocks(duration), front_end)
-        except StreamfeError as error:
-            failure = error  # raised below, once what was recorded has been saved
-
+    failure = None
     with Microphone(device, channel=extraction.channel) as microphone:
         front_end = FrontEnd(extraction.config, microphone.sample_rate)
-        with stop_on_signal(microphone.stop), extraction.output.opened():
-            matrix = extraction.write("mic", front_end.dim, listen())
-            extraction.output.keep("mic", matrix)
-    say(f"wrote {matrix.rows} frames")
+        with stop_on_signal(microphone.stop), _opened(extraction, stats):
+            with extraction.open("mic") as sink:
+                say(f"listening to {microphone.name}; Ctrl-C stops and saves")
+                try:
+                    for frames in frames_of(microphone.blocks(duration), front_end):
+                        sink.add(frames)
+                except (MicrophoneError, AudioError) as error:
+                    failure = error  # raised below, once what was recorded has been saved
+            extraction.keep("mic", sink)
+    say(f"wrote {sink.rows} frames")
     if failure:
         raise failure

@@ -143,12 +143,14 @@ def _watch_local(source: "Source") -> None:
     from streamfe_clients.client import Notice
     from streamfe_clients.terminal.app import watch
     from streamfe_server.core.state import StateFile
-    from streamfe_server.core.trace import trace_message
+    from streamfe_server.core.trace import Tracer
 
     device = source.device
     front_end = FrontEnd(source.preset, device.sample_rate, trace=True, **source.options)
     config = front_end.config.model_dump(mode="json")
-    ready = {"preset": source.preset, "config": config, "environments": front_end.environments}
+    ready = {"preset": source.preset, "config": config, "frame_rate": front_end.frame_rate}
+    ready |= {"environments": front_end.environments}
+    tracer = Tracer(front_end.config)
 
     state = StateFile(front_end, source.state)  # a bad file is refused before the view opens
 
@@ -161,7 +163,7 @@ def _watch_local(source: "Source") -> None:
                     front_end.mark_gap()
                     yield Notice("gap", {"message": block.message})
                 if frames := front_end.push(block.samples):
-                    yield Notice("trace", decode_text(trace_message(front_end, frames)))
+                    yield Notice("trace", decode_text(tracer.message(front_end, frames)))
                     yield frames
                 state.save_if_due()
         finally:

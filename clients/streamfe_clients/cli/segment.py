@@ -15,6 +15,7 @@ from streamfe_clients.cli.options import (
     RawRate,
     Settings,
     parse_settings,
+    with_learned_detector,
 )
 
 
@@ -53,19 +54,20 @@ def segment(
     from streamfe.audio.files import NoHeaderError, PcmLayout, open_audio
     from streamfe.frontend import FrontEnd
     from streamfe.presets import resolve
-    from streamfe_clients.extraction.inputs import find_recordings, holds_many
+    from streamfe_clients.extraction.inputs import find_recordings, holds_many, summary_of
     from streamfe_clients.extraction.outputs import inside
     from streamfe_clients.extraction.plot import check_plot
     from streamfe_clients.segmentation.output import TimesOutput
     from streamfe_clients.segmentation.run import segment_audio
 
-    config = resolve(preset, {"detector": "learned", **parse_settings(settings)})
+    config = resolve(preset, with_learned_detector(parse_settings(settings)))
     many = len(inputs) > 1 or any(map(holds_many, inputs))
     times = TimesOutput(output, format, many=many)
     if plot:
         check_plot(plot, many=many)
     raw = PcmLayout(sample_rate, encoding, channels) if sample_rate else None
-    recordings = find_recordings(inputs, raw=raw is not None)
+    left_out: list[Path] = []
+    recordings = find_recordings(inputs, raw=raw is not None, left_out=left_out)
     times.check(recordings, inputs)
     FrontEnd(config)  # a bad model is the run's fault, and not each file's
 
@@ -90,6 +92,6 @@ def segment(
     if done:  # an empty result must not replace a good one
         times.finish()
         counts = f" in {done} of {len(recordings)} recordings" if many else ""
-        say(f"found {utterances} utterance{'s' * (utterances != 1)}{counts}")
+        say(f"found {utterances} utterance{'s' * (utterances != 1)}{counts}{summary_of(left_out)}")
     if done < len(recordings):
         raise typer.Exit(1)

@@ -23,7 +23,9 @@ def serve(
     context: typer.Context,
     host: Annotated[str | None, _flag("The address to listen on.", defaults.HOST)] = None,
     port: Annotated[int | None, _flag("0 takes any free port.", defaults.PORT)] = None,
-    model: Annotated[_Names, _flag("Offer a model by name.", metavar="[NAME=]PATH")] = None,
+    model: Annotated[
+        _Names, _flag("Offer a model, a detector or a CMVN file by name.", metavar="[NAME=]PATH")
+    ] = None,
     mic: Mic = False,
     device: Device = None,
     channel: Channel = None,
@@ -40,6 +42,12 @@ def serve(
             "--no-auth", help="Go beyond loopback with no token.", rich_help_panel=_ACCESS
         ),
     ] = False,
+    twilio_auth_token: Annotated[
+        _Names, _flag("Take only calls that are signed with this.", panel=_ACCESS, metavar="TOKEN")
+    ] = None,
+    public_url: Annotated[
+        str | None, _flag("The server as Twilio dials it.", panel=_ACCESS, metavar="URL")
+    ] = None,
     allow_origin: Annotated[
         _Names, _flag("Admit this site's pages.", panel=_ACCESS, metavar="URL")
     ] = None,

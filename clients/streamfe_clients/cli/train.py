@@ -82,6 +82,10 @@ def train(
     codewords: Annotated[int, typer.Option(min=1, max=256, help="For a new model's tables.")] = 8,
     hours: Annotated[float, _option(_NEURAL, "How much is simulated.", min=0, max=100)] = 5,
     epochs: Annotated[float, _option(_NEURAL, "Passes over it.", min=0, max=1000)] = 5,
+    learning_rate: Annotated[
+        float | None,
+        _option(_NEURAL, "For neural: its peak, 0.003, or 0.0003 with --from.", min=0, max=0.1),
+    ] = None,
     preset: Preset = "robust",
     settings: Settings = None,
     channel: Channel = None,
@@ -146,7 +150,7 @@ def train(
             learned, use = "a speech detector", ["detector=learned", f"detector_model={output}"]
         else:
             if method is Method.neural:
-                common |= {"hours": hours, "epochs": epochs}
+                common |= {"hours": hours, "epochs": epochs, "rate": learning_rate}
                 model = trainer.train_neural(config, material, base=model, **common)
             else:
                 common |= {"codewords": codewords, "refined": method is Method.tables}

@@ -31,7 +31,9 @@ from streamfe_clients.cli.signals import stop_on_signal
 if TYPE_CHECKING:
     from streamfe.frames import Frames
     from streamfe_clients.recognizers import Transcriber, Utterance
+    from streamfe_clients.recognizers.choice import Choice
 
+_LOCAL = "ws://127.0.0.1:8000"
 _BACKLOG = 6000  # blocks that wait while a recogniser thinks: a minute or more of live audio
 _LEAST_STALL_S = 0.3  # a microphone's blocks come more often than this
 
@@ -50,13 +52,18 @@ def transcribe(
     name: Annotated[
         str | None, typer.Option("--name", "--stream", help="Follow this published stream.")
     ] = None,
+    every: Annotated[
+        bool, typer.Option("--all", help="Follow every published stream, from its first frame.")
+    ] = False,
     token: Annotated[str | None, typer.Option(envvar="STREAMFE_TOKEN")] = None,
     recognizer: Annotated[
         RecognizerName | None, typer.Option(help="By default the one that fits the features.")
     ] = None,
     preset: Annotated[
         str | None,
-        typer.Option("--preset", "-p", help="By default robust, or whisper for Whisper."),
+        typer.Option(
+            "--preset", "-p", help="By default neural-2, or whisper with WPE for Whisper."
+        ),
     ] = None,
     settings: Settings = None,
     times: Annotated[
@@ -72,10 +79,12 @@ def transcribe(
     channels: RawChannels = 1,
 ) -> None:
     """Print what is said, one utterance to a line."""
-    if [source is not None, mic, name is not None].count(True) != 1:
-        raise OptionError("give one of an audio file (or - for stdin), --mic, or --name with --url")
+    if [source is not None, mic, name is not None, every].count(True) != 1:
+        raise OptionError(
+            "give one of an audio file (or - for stdin), --mic, or --name or --all with --url"
+        )
     check_microphone_flags(mic, device, duration)
-    if name is not None and (preset or settings or channel is not None):
+    if (name is not None or every) and (preset or settings or channel is not None):
         raise OptionError("a published stream has its own preset, options and channel")
 
     from streamfe.audio.files import PcmLayout, open_audio
@@ -84,14 +93,17 @@ def transcribe(
     from streamfe_clients.microphone import Block, Microphone, frames_of
     from streamfe_clients.recognizers import Transcriber
     from streamfe_clients.recognizers.choice import Choice
+    from streamfe_clients.recognizers.following import config_of, frames_among
 
     choice = Choice(recognizer, lm, dictionary, whisper_model, language)
+    if every:
+        return _transcribe_all(url or _LOCAL, token, choice, times)
     with ExitStack() as stack:
         if name is not None:
-            client: Any = BlockingSubscription(url or "ws://127.0.0.1:8000", name, token=token)
+            client: Any = BlockingSubscription(url or _LOCAL, name, token=token)
             stack.enter_context(client)
-            backlog = _Backlog(_frames_among(client, live=True))  # read while the model loads
-            config = resolve("robust", client.ready["config"])
+            backlog = _Backlog(frames_among(client, say, live=True))  # read while the model loads
+            config = config_of(client.ready)
             if config.detector == "energy":
                 say("this stream takes any sound for speech: publish it with detector=learned")
             transcriber = Transcriber(choice.recognizer(config), config)
@@ -99,8 +111,7 @@ def transcribe(
             stack.enter_context(stop_on_signal(threading.Thread(target=client.close).start))
             return _print(backlog, transcriber, times)
 
-        preset = preset or choice.preset
-        options = choice.options(preset, parse_settings(settings))
+        preset, options = choice.front_end(preset, parse_settings(settings))
         config = resolve(preset, options)
         if source is None:
             microphone = stack.enter_context(Microphone(device, channel=channel))
@@ -119,7 +130,7 @@ def transcribe(
             client = BlockingStream(
                 url, rate, encoding="f32le", token=token, live=mic, preset=preset, **options
             )
-            items = _frames_among(stack.enter_context(client).process(blocks), live=False)
+            items = frames_among(stack.enter_context(client).process(blocks), say, live=False)
         else:
             from streamfe.frontend import FrontEnd
 
@@ -132,20 +143,27 @@ def transcribe(
         return _print(_Backlog(items, stall_s), transcriber, times)
 
 
-def _frames_among(items: Iterable[Any], *, live: bool) -> Iterator["Frames | None"]:
-    """With None where a `live` stream's utterance ends after its last frame, as in a stall."""
-    from streamfe.frames import Event, Frames
+def _transcribe_all(url: str, token: str | None, choice: "Choice", times: bool) -> None:
+    from streamfe_clients.recognizers import sphinx, whisper
+    from streamfe_clients.recognizers.following import EveryStream
 
-    received = 0
-    for item in items:
-        if isinstance(item, Frames):
-            received = item.start + len(item)
-            yield item
-        elif isinstance(item, Event):
-            if live and item.type == "utterance_end" and item.frame == received:
-                yield None
-        elif item.type in ("gap", "warning", "reconnecting", "source"):
-            say(str(item.fields.get("message", item.type)))
+    # Loaded now, so that a mistake shows at once and the first call is not kept waiting.
+    if choice.name == "whisper":
+        whisper.load(choice.whisper_model or whisper.DEFAULT_MODEL)
+    elif choice.name or choice.language_model or choice.dictionary:
+        sphinx.new_decoder(choice.language_model, choice.dictionary)
+    with (
+        EveryStream(url, token, choice.recognizer, say) as streams,
+        stop_on_signal(threading.Thread(target=streams.stop).start),
+    ):
+        say("following every stream; Ctrl-C stops")
+        for name, said in streams:
+            print(f"{printable(name)}\t{_line(said, times)}", flush=True)
+
+
+def _line(said: "Utterance", times: bool) -> str:
+    span = f"{said.start_s:.2f}\t{said.end_s:.2f}\t" if times else ""
+    return span + printable(" ".join(said.text.split()))
 
 
 class _Backlog:
@@ -193,8 +211,7 @@ def _print(backlog: _Backlog, transcriber: "Transcriber", times: bool) -> None:
     def write(utterances: Iterable["Utterance"]) -> None:
         for said in utterances:
             show("")
-            span = f"{said.start_s:.2f}\t{said.end_s:.2f}\t" if times else ""
-            print(span + printable(" ".join(said.text.split())), flush=True)
+            print(_line(said, times), flush=True)
 
     with ExitStack() as stack:
         if console.is_terminal:

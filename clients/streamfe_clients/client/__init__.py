@@ -8,9 +8,23 @@
 A stream outlives its connection: after a crash or a deploy, its frames go on bit for bit.
 """
 
-from streamfe_clients.client.blocking import BlockingStream, BlockingSubscription
+from streamfe_clients.client.announcements import Announcements
+from streamfe_clients.client.blocking import (
+    BlockingAnnouncements,
+    BlockingStream,
+    BlockingSubscription,
+)
 from streamfe_clients.client.link import Item, Notice
 from streamfe_clients.client.stream import Stream
 from streamfe_clients.client.subscription import Subscription
 
-__all__ = ["BlockingStream", "BlockingSubscription", "Item", "Notice", "Stream", "Subscription"]
+__all__ = [
+    "Announcements",
+    "BlockingAnnouncements",
+    "BlockingStream",
+    "BlockingSubscription",
+    "Item",
+    "Notice",
+    "Stream",
+    "Subscription",
+]

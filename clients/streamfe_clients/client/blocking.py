@@ -8,11 +8,12 @@ from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
 
 from streamfe.protocol import ServiceError
+from streamfe_clients.client.announcements import Announcements
 from streamfe_clients.client.link import Item
 from streamfe_clients.client.stream import Audio, Block, Stream
 from streamfe_clients.client.subscription import Subscription
 
-_Client = TypeVar("_Client", Stream, Subscription)
+_Client = TypeVar("_Client", Stream, Subscription, Announcements)
 _Result = TypeVar("_Result")
 
 
@@ -123,6 +124,13 @@ class BlockingSubscription(_Blocking[Subscription]):
 
     def __init__(self, url: str, name: str, **arguments: Any) -> None:
         super().__init__(Subscription(url, name, **arguments))
+
+
+class BlockingAnnouncements(_Blocking[Announcements]):
+    """`Announcements`, with the same arguments."""
+
+    def __init__(self, url: str, **arguments: Any) -> None:
+        super().__init__(Announcements(url, **arguments))
 
 
 class _Closed(ServiceError):

@@ -20,6 +20,9 @@ class Subscription:
     server still has it; otherwise a `gap` comes first. If another stream has the name by then, a
     `gap` ends the old one and a `ready` notice starts the new. `ready` holds the latest such
     message.
+
+    It begins with the next frame. With an announced `stream_id` it follows that stream alone, from
+    its first frame; a `gap` comes first if the server no longer has that.
     """
 
     def __init__(
@@ -31,6 +34,7 @@ class Subscription:
         tls: ssl.SSLContext | None = None,
         trace: bool = False,
         retry_seconds: float = 60,
+        stream_id: str | None = None,
     ) -> None:
         self.ready: dict[str, Any] = {}
         self._endpoint = Endpoint(url, token, tls)
@@ -38,8 +42,9 @@ class Subscription:
         self._trace = trace
         # After a restart, the subscriber may be back before the publisher is.
         self._outage = Outage(retry_seconds, also_passing=("no_such_stream",))
-        self._next_frame: int | None = None
-        self._epoch: int | None = None
+        self._wanted_id = stream_id
+        self._next_frame: int | None = 0 if stream_id else None
+        self._epoch: int | None = 0 if stream_id else None
         # Text since the latest frames comes again after a reconnection, and is then passed over.
         self._since_frames: Counter[str] = Counter()
         self._expected_again: Counter[str] = Counter()
@@ -48,6 +53,7 @@ class Subscription:
 
     async def __aenter__(self) -> Self:
         self._link = await self._open()
+        self._check_identity()
         self._adopt(self._link.ready)
         return self
 
@@ -72,6 +78,7 @@ class Subscription:
                 if self._outage.passes(error):
                     yield Notice("reconnecting", {"message": str(error)})
                 self._link = await self._outage.reconnect(self._open, error)
+                self._check_identity()
                 yield Notice("reconnected", {})
                 if self._link.ready["stream_id"] != self.ready["stream_id"]:
                     lost = {"frame": self._next_frame, "frames": None, "cause": "interrupted"}
@@ -87,7 +94,10 @@ class Subscription:
                 return
 
     async def _open(self) -> Link:
-        query = {"stream_id": self.ready.get("stream_id"), "start": self._next_frame}
+        query = {
+            "stream_id": self.ready.get("stream_id", self._wanted_id),
+            "start": self._next_frame,
+        }
         query["trace"] = self._trace or None
         try:
             return await self._endpoint.open(self._path, {**query, "epoch": self._epoch})
@@ -96,6 +106,11 @@ class Subscription:
                 raise
         self._epoch = None  # this replica is an older one, which has no epochs
         return await self._endpoint.open(self._path, query)
+
+    def _check_identity(self) -> None:
+        if self._wanted_id not in (None, self._link.ready["stream_id"]):
+            self._link.abandon()
+            raise ServiceError("no_such_stream", "that stream is over, and another has its name")
 
     def _adopt(self, ready: dict[str, Any]) -> None:
         self.ready, self._epoch = ready, ready.get("epoch")

@@ -6,7 +6,6 @@ import json
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -19,7 +18,7 @@ from streamfe.formats.atomic import atomic_write
 from streamfe.frames import Frames, joined
 from streamfe.training.features import utterance_frames
 from streamfe_clients.evaluation.methods import BASELINE, FOUND, RATE, Setup, known_environments
-from streamfe_clients.recognizers import Recognizer, Transcriber
+from streamfe_clients.recognizers import Transcriber
 from streamfe_clients.recognizers.choice import Choice
 from streamfe_clients.recognizers.sphinx import new_decoder, words_of
 
@@ -95,20 +94,13 @@ class _Collector:
 
 def decode_features(utterances: list[Floats], config: Config, setup: Setup) -> list[str]:
     def run() -> list[str]:
-        # PocketSphinx carries its own mean from one utterance to the next, so it starts anew.
-        build = _kept_recognizer if setup.for_whisper else Choice.recognizer
-        recognizer, texts = build(setup.choice, config), []
+        recognizer, texts = setup.choice.recognizer(config), []
         for features in utterances:
             recognizer.feed(features)
             texts.append(recognizer.finish())
         return texts
 
     return _cached(run, utterances, setup)
-
-
-@cache
-def _kept_recognizer(choice: Choice, config: Config) -> Recognizer:
-    return choice.recognizer(config)
 
 
 def _told(method: str, environment: str, stream: list[Floats], setup: Setup) -> dict[str, str]:

@@ -27,16 +27,34 @@ def inside(folder: Path, key: str, suffix: str) -> Path:
 
 def check_names_differ(recordings: list[Recording], folder: Path) -> None:
     """Refuse keys that are one file name in `folder`, as Talk and talk are on macOS and Windows."""
-    seen: dict[str, Recording] = {}
-    for recording in recordings:
-        if isinstance(recording.source, AudioError):
-            continue
-        other = seen.setdefault(unicodedata.normalize("NFD", recording.key).casefold(), recording)
-        if other.key != recording.key and _are_one_name(other.key, recording.key, folder):
+    seen: dict[str, str] = {}
+    for key, _ in usable_keys(recordings):
+        other = seen.setdefault(unicodedata.normalize("NFD", key).casefold(), key)
+        if other != key and _are_one_name(other, key, folder):
             raise OptionError(
-                f"the keys {other.key!r} and {recording.key!r} would be one file in {folder}, "
+                f"the keys {other!r} and {key!r} would be one file in {folder}, "
                 "which ignores case: rename one, or write to an .npz or an .ark"
             )
+
+
+def check_keys_differ(recordings: list[Recording], stored_as: Callable[[str], object]) -> None:
+    """Refuse a run in which one result would replace another."""
+    seen: dict[object, Recording] = {}
+    for key, recording in usable_keys(recordings):
+        if other := seen.get(name := stored_as(key)):
+            if recording.segments:
+                raise OptionError(f"two segments would both be saved as {key!r}: rename one")
+            raise OptionError(
+                f"{other.source} and {recording.source} would both be saved as {key!r}: give "
+                "their folders as the input, or list them in a wav.scp under different keys"
+            )
+        seen[name] = recording
+
+
+def usable_keys(recordings: list[Recording]) -> Iterator[tuple[str, Recording]]:
+    for recording in recordings:
+        if not isinstance(recording.source, AudioError):
+            yield from ((key, recording) for key in recording.keys)
 
 
 def _are_one_name(key: str, other: str, folder: Path) -> bool:
@@ -54,8 +72,12 @@ def _are_one_name(key: str, other: str, folder: Path) -> bool:
 class Output:
     """The destination of a run. `open` may be called from any thread, and `keep` from one."""
 
-    def __init__(self, target: str, format: str | None, config: Config, *, many: bool) -> None:
+    def __init__(
+        self, target: str, format: str | None, config: Config, *, many: bool, kaldi: bool = False
+    ) -> None:
+        """With `kaldi`, an .ark gets the tables of a data directory."""
         self._config = config
+        self._kaldi = kaldi
         self._path = Path(target)
         self._stdout = target == STDOUT
         self._folder = not self._stdout and (
@@ -88,22 +110,14 @@ class Output:
 
     def check(self, recordings: list[Recording], arguments: list[str]) -> None:
         """Refuse a run in which one result would replace another, or an input."""
-        seen: dict[object, Recording] = {}
-        for recording in recordings:
-            if isinstance(recording.source, AudioError):
-                continue
-            name = writers.kaldi_key(recording.key) if self._format == "ark" else recording.key
-            if (other := seen.setdefault(name, recording)) is not recording:
-                raise OptionError(
-                    f"{other.source} and {recording.source} would both be saved as "
-                    f"{recording.key!r}: give their folders as the input, or list them in a "
-                    "wav.scp under different keys"
-                )
+        check_keys_differ(recordings, writers.kaldi_key if self._format == "ark" else str)
         if self._folder:
             check_names_differ(recordings, self._path)
         for source in filter(Path.is_file, map(Path, arguments)):
             path = self._path / f"{source.stem}.{self._format}" if self._folder else self._path
-            written = [path, path.with_suffix(".scp")] if self._format == "ark" else [path]
+            written = (
+                [path, *writers.tables_of(path, self._kaldi)] if self._format == "ark" else [path]
+            )
             if any(file.is_file() and file.samefile(source) for file in written):
                 raise OptionError(f"{source} is an input and would be overwritten: change -o")
 
@@ -114,7 +128,9 @@ class Output:
                 self._add = self._print
                 stack.enter_context(writing("stdout"))
             elif self._format in ARCHIVES and not self._folder:
-                self._add = stack.enter_context(writers.open_archive(self._path))
+                self._add = stack.enter_context(
+                    writers.open_archive(self._path, kaldi_tables=self._kaldi)
+                )
             yield
 
     def open(self, key: str) -> AbstractContextManager[Writer]:

@@ -1,19 +1,16 @@
 """A picture of a recording's features, of bounded size however long the recording is."""
 
-import threading
-import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from streamfe.errors import MissingExtraError, OptionError
-from streamfe.formats.atomic import atomic_write
 from streamfe.formats.matrices import Features
+from streamfe_clients.figures import figure_saved_as
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _MAX_COLUMNS = 4096
-_drawing = threading.Lock()  # matplotlib shares its fonts between figures
 
 
 def check_plot(path: Path, *, many: bool) -> None:
@@ -39,30 +36,25 @@ class Sketch:
         while len(self._rows) > _MAX_COLUMNS:
             self._rows, self._step = self._rows[::2], self._step * 2
 
-    def save(self, path: Path, title: str, hop_ms: float, *, scale_rows: bool) -> None:
+    def save(self, path: Path, title: str, frame_rate: float, *, scale_rows: bool) -> None:
         """Cepstra need `scale_rows`, or c0 would take the whole colour scale."""
-        from matplotlib.figure import Figure
-
         image = self._rows.T
         if scale_rows:
             image = (image - image.mean(1, keepdims=True)) / (image.std(1, keepdims=True) + 1e-6)
-        with _drawing, warnings.catch_warnings(), atomic_write(path) as file:
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure = Figure(figsize=(11, 4), layout="constrained")
+        with figure_saved_as(path, (11, 4)) as figure:
             axes = figure.subplots()
             shown = axes.imshow(
                 image,
                 origin="lower",
                 aspect="auto",
                 interpolation="nearest",
-                extent=(0, self._count * hop_ms / 1000, -0.5, len(image) - 0.5),
+                extent=(0, self._count / frame_rate, -0.5, len(image) - 0.5),
                 cmap="RdBu_r" if scale_rows else "magma",
                 vmin=-3 if scale_rows else None,
                 vmax=3 if scale_rows else None,
             )
             axes.set(xlabel="time (s)", ylabel="feature")
-            axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+            axes.yaxis.get_major_locator().set_params(integer=True)
             axes.set_title(title.encode(errors="replace").decode(), parse_math=False)
             unit = "standard deviations from the feature's mean" if scale_rows else "value"
             figure.colorbar(shown, label=unit)
-            figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

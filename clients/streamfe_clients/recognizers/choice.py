@@ -27,17 +27,26 @@ class Choice:
 
     @property
     def preset(self) -> str:
-        return "whisper" if self.name == "whisper" else "robust"
+        """The one with which this recogniser makes the fewest errors."""
+        return "whisper" if self.name == "whisper" else "neural-2"
+
+    def front_end(self, preset: str | None, given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+        """The preset and options for `transcribe`. Only its own choice gets dereverberation."""
+        best = {"dereverb": "wpe"} if self.name == "whisper" and not preset else {}
+        if not preset and self.name != "whisper" and given.keys() & {"model", "compensation"}:
+            preset = "robust"  # which users' own models and the paper's methods are made for
+        preset = preset or self.preset
+        return preset, self.options(preset, {**best, **given})
 
     def is_whisper(self, config: Config) -> bool:
         return self.name == "whisper" or (not self.name and config.log == "whisper")
 
     def options(self, preset: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The user's options, over the endpointing that suits the recogniser."""
+        """The user's options, over the endpointing and the edges that suit the recogniser."""
         config = resolve(preset, given)
         learned = {} if config.detector == "learned" else {"detector": "learned"}
-        longer = {"pause_ms": WHISPER_PAUSE_MS} if self.is_whisper(config) else {}
-        return {**learned, **longer, **given}
+        for_whisper = {"pause_ms": WHISPER_PAUSE_MS, "edges": "reflect-pad"}
+        return {**learned, **(for_whisper if self.is_whisper(config) else {}), **given}
 
     def recognizer(self, config: Config) -> Recognizer:
         if self.is_whisper(config):

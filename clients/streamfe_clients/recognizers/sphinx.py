@@ -45,10 +45,10 @@ class PocketSphinx:
         self, config: Config, language_model: Path | None = None, dictionary: Path | None = None
     ) -> None:
         ours = config.model_copy(update={"noise_removal": True}).analysis
-        if ours != PRESETS["sphinx"].analysis or config.cmn_variance:
+        if ours != PRESETS["sphinx"].analysis or config.cmn_variance or config.stack_stride > 1:
             raise OptionError(
                 "PocketSphinx needs the cepstra that it was trained on: use the preset robust, "
-                "neural or sphinx, and leave cmn_variance off"
+                "neural or sphinx, without cmn_variance or stacking"
             )
         self._decoder = new_decoder(language_model, dictionary)
         self._open = False

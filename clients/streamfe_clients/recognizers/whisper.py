@@ -1,6 +1,7 @@
 """Whisper (Radford et al., 2022), through transformers, on the `whisper` preset."""
 
 import logging
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ _log = logging.getLogger("streamfe.whisper")
 
 DEFAULT_MODEL = "openai/whisper-base"
 _WINDOW = 3000  # the frames that the encoder takes
+_OVERHANG = 2  # frames past that, which reflect-pad adds to a clip of exactly 30 s
 _SILENCE = -10.0  # log10 of the floor under the mel power
 _MAX_TOKENS = 440  # the decoder takes 448, its opening ones included
 _TOKENS_PER_FRAME = 0.4  # English needs 0.05, Hindi 0.17 and Bengali 0.25
@@ -24,6 +26,18 @@ _PARTIAL_FRAMES = 100  # a partial result costs a whole pass, so it waits for th
 def clamp(features: NDArray[np.float32]) -> NDArray[np.float32]:
     """The part of Whisper's front end that needs the whole clip: an 80 dB range, then scaling."""
     return np.asarray((np.maximum(features, features.max() - 8) + 4) / 4, np.float32)
+
+
+def input_features(rows: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Whisper's (bands, 3000) for the rows of at most 30 s.
+
+    Its own extractor pads the audio with zeros. Rows made with `edges=reflect-pad` give the same.
+    """
+    if len(rows) > _WINDOW + _OVERHANG:
+        raise OptionError(f"Whisper takes {_WINDOW} rows at a time, not {len(rows)}: cut the audio")
+    padded = np.full((_WINDOW, rows.shape[1]), _SILENCE, np.float32)
+    padded[: len(rows)] = rows[:_WINDOW]
+    return np.ascontiguousarray(clamp(padded).T)
 
 
 def without_loop(tokens: list[int]) -> list[int] | None:
@@ -37,36 +51,40 @@ def without_loop(tokens: list[int]) -> list[int] | None:
     return None
 
 
+@lru_cache(maxsize=1)
+def load(model: str) -> tuple[Any, Any]:
+    """The network and its tokenizer, which all streams share."""
+    try:
+        import torch
+        import transformers
+    except ModuleNotFoundError:
+        raise MissingExtraError("Whisper", "whisper") from None
+    library: Any = transformers
+    library.logging.set_verbosity_error()
+    library.logging.disable_progress_bar()
+    try:
+        kind = library.WhisperForConditionalGeneration
+        network = kind.from_pretrained(model, dtype=torch.float32)
+        return network, library.AutoTokenizer.from_pretrained(model)
+    except (OSError, ValueError) as error:
+        reason = str(error).partition("\n")[0]
+        raise OptionError(f"cannot load the Whisper model {model!r}: {reason}") from None
+
+
 class Whisper:
     """A `Recognizer`. `model` is a name on the Hugging Face hub, or a folder."""
 
     def __init__(
         self, config: Config, model: str = DEFAULT_MODEL, language: str | None = None
     ) -> None:
-        expected = PRESETS["whisper"].model_copy(update={"bands": config.bands})
-        if config.analysis != expected.analysis or {
-            config.cmn,
-            config.rasta,
-            config.compensation,
-        } != {"none"}:
+        edges = "reflect-pad" if config.edges == "reflect-pad" else "reflect"
+        expected = PRESETS["whisper"].model_copy(update={"bands": config.bands, "edges": edges})
+        normalised = config.cmvn or {config.cmn, config.rasta, config.compensation} != {"none"}
+        if config.analysis != expected.analysis or normalised or config.stack_stride > 1:
             raise OptionError(
-                "Whisper needs the preset whisper, without cmn, rasta or compensation"
+                "Whisper needs the preset whisper, without cmn, rasta, stacking or compensation"
             )
-        try:
-            import torch
-            import transformers
-        except ModuleNotFoundError:
-            raise MissingExtraError("Whisper", "whisper") from None
-        library: Any = transformers
-        library.logging.set_verbosity_error()
-        try:
-            self._network = library.WhisperForConditionalGeneration.from_pretrained(
-                model, dtype=torch.float32
-            )
-            self._tokenizer = library.AutoTokenizer.from_pretrained(model)
-        except (OSError, ValueError) as error:
-            reason = str(error).partition("\n")[0]
-            raise OptionError(f"cannot load the Whisper model {model!r}: {reason}") from None
+        self._network, self._tokenizer = load(model)
         self._bands = self._network.config.num_mel_bins
         if self._bands != config.bands:
             raise OptionError(f"{model} takes {self._bands} bands: set bands={self._bands}")
@@ -91,13 +109,10 @@ class Whisper:
     def _recognise(self, rows: list[NDArray[np.float32]]) -> str:
         import torch
 
-        padded = np.full((_WINDOW, self._bands), _SILENCE, np.float32)  # as silence, not as zeros
-        padded[: len(rows)] = rows
         limit = min(24 + int(_TOKENS_PER_FRAME * len(rows)), _MAX_TOKENS)
-        features = torch.from_numpy(clamp(padded).T[None])
-        tokens = self._network.generate(features, max_new_tokens=limit, **self._settings)[
-            0
-        ].tolist()
+        features = torch.from_numpy(input_features(np.array(rows))[None])
+        written = self._network.generate(features, max_new_tokens=limit, **self._settings)
+        tokens = written[0].tolist()
         if len(tokens) >= limit:
             if once := without_loop(tokens):
                 _log.warning(
@@ -107,7 +122,7 @@ class Whisper:
             elif limit == _MAX_TOKENS:
                 # There is more speech than the decoder can write, so the halves go separately.
                 third = len(rows) // 3
-                cut = third + int(np.argmin(padded[third : 2 * third].mean(axis=1)))
+                cut = third + int(np.argmin(np.mean(rows[third : 2 * third], axis=1)))
                 return f"{self._recognise(rows[:cut])} {self._recognise(rows[cut:])}"
             else:
                 _log.warning("Whisper wrote more than anyone could have said, and was stopped")

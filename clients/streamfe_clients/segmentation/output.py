@@ -2,12 +2,18 @@
 
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
-from streamfe.errors import AudioError, OptionError
+from streamfe.errors import OptionError
 from streamfe.formats.atomic import atomic_write, writing
 from streamfe_clients.extraction.inputs import Recording
-from streamfe_clients.extraction.outputs import STDOUT, inside
+from streamfe_clients.extraction.outputs import (
+    STDOUT,
+    check_keys_differ,
+    check_names_differ,
+    inside,
+)
 from streamfe_clients.segmentation.formats import FORMATS, format_of, name_in
 from streamfe_clients.segmentation.times import Segmented
 
@@ -28,17 +34,9 @@ class TimesOutput:
 
     def check(self, recordings: list[Recording], arguments: list[str]) -> None:
         """Refuse a run in which two recordings would have one name, or an input would be lost."""
-        seen: dict[str, Recording] = {}
-        for recording in recordings:
-            if isinstance(recording.source, AudioError):
-                continue
-            name = name_in(self._form, recording.key)
-            other = seen.setdefault(name.casefold() if self._folder else name, recording)
-            if other is not recording:
-                raise OptionError(
-                    f"{other.source} and {recording.source} would both be called {name!r}: give "
-                    "their folders as the input, or list them in a wav.scp under different keys"
-                )
+        check_keys_differ(recordings, partial(name_in, self._form))
+        if self._folder:
+            check_names_differ(recordings, self._path)
         for source in filter(Path.is_file, map(Path, arguments)):
             if self._path.is_file() and self._path.samefile(source):
                 raise OptionError(f"{source} is an input and would be overwritten: change -o")

@@ -8,7 +8,7 @@ import numpy as np
 from rich.style import Style
 from rich.text import Text
 
-from streamfe_clients.terminal.history import FRAMES_PER_COLUMN, History
+from streamfe_clients.terminal.history import History
 
 PAGE, TEXT, SOFT, LINE = "#0c1015", "#e3e9ee", "#8f9dab", "#2c3641"
 TONES = {"plain": SOFT, "good": "#56cbc1", "warn": "#e9b25e", "bad": "#f2837a"}
@@ -19,7 +19,7 @@ _SPECTRUM_DB = (-70, -10)
 _LEVEL_DB = (-90, 0)
 _SNR_DB = (0, 40)
 _GUTTER = 7
-_RECENT_FRAMES = 25
+_HEIGHTS = " ▁▂▃▄▅▆▇█"
 
 
 def heading(history: History, source: str, paused: bool, width: int) -> Text:
@@ -36,11 +36,11 @@ def advice(history: History) -> Text:
 
 
 def meters(history: History, width: int) -> Text:
-    recent = list(history.marks)[-_RECENT_FRAMES:]
+    recent = list(history.marks)
     level_db = max((mark.level_db for mark in recent if not mark.muted), default=math.nan)
     floor_db = recent[-1].floor_db if recent and not recent[-1].muted else math.nan
     clipped, speech = any(mark.clipped for mark in recent), any(mark.speech for mark in recent)
-    snr_db = history.strong("snr_db")
+    snr_db = history.snr_db
     length = max(width - _GUTTER - 27, 4)
     return Text.assemble(
         ("Level".ljust(_GUTTER), SOFT),
@@ -56,15 +56,18 @@ def meters(history: History, width: int) -> Text:
 
 
 def spectra(history: History, width: int, height: int) -> Text:
-    """Both spectrograms, two bands to a character, over one time axis."""
-    columns, rows = max(width - _GUTTER, 1), max((height - 3) // 2, 1)
+    """The probability of speech, and both spectrograms with two bands to a character."""
+    columns, rows = max(width - _GUTTER, 1), max((height - 4) // 2, 1)
     scale = Text.assemble(
         (f"{_figure(_SPECTRUM_DB[0])} ", SOFT),
         *((" ", _cell(shade, shade)) for shade in range(0, _SHADES, 2)),
         (f" {_figure(_SPECTRUM_DB[1])} dB", SOFT),
     )
-    seconds = columns * FRAMES_PER_COLUMN * history.ready["config"]["hop_ms"] / 1000
+    seconds = columns * history.rows_a_column / history.ready["frame_rate"]
+    recent = list(history.probabilities)[-columns:]
+    bars = "".join(_HEIGHTS[round(8 * probability)] for probability in recent).rjust(columns)
     lines = [
+        Text.assemble(("Speech".ljust(_GUTTER), SOFT), (bars, TONES["good"])),
         _spread(Text.assemble(("Before", "bold"), (" as heard", SOFT)), scale, width),
         *_spectrogram(history, 0, columns, rows),
         Text.assemble(("After ", "bold"), (" rebuilt from the features", SOFT)),

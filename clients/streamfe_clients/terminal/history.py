@@ -1,4 +1,4 @@
-"""The recent past of a stream, and what it says about the audio."""
+"""The recent past of a stream, and what its trace messages say about the audio."""
 
 import base64
 import math
@@ -9,22 +9,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe.frames import FRAME_RATE, NO_ENVIRONMENT, Frames
+from streamfe.frames import NO_ENVIRONMENT, Frames
 from streamfe_clients.client import Item, Notice
 
-FRAMES_PER_COLUMN = 8
+_COLUMN_S = 0.08
 _MAX_COLUMNS = 500
 _SILENT_S = 6.0
 _LOSS_SHOWN_S = 5.0
-
-# The web page's thresholds (advice.js).
-_JUDGED_FRAMES = 5 * FRAME_RATE
-_MUTED_FRAMES = 3 * FRAME_RATE // 2
-_LEAST_CLIPPED_FRAMES = 3
-_QUIET_SPEECH_DB = -42
-_NOISY_SNR_DB = 15
-_NOISY_FLOOR_DB = -35
-_MARGIN_DB = 3
+_RECENT_S = 0.25
 
 Decibels = NDArray[np.float64]
 
@@ -35,9 +27,11 @@ class Advice(NamedTuple):
     text: str = ""
 
 
+_LISTENING = Advice("plain", "Listening.")
+
+
 class Mark(NamedTuple):
     level_db: float
-    snr_db: float
     floor_db: float
     speech: bool
     clipped: bool
@@ -51,10 +45,9 @@ class History:
         self.connected = True
         self.losses = 0
         self.columns: deque[Decibels] = deque(maxlen=_MAX_COLUMNS)
-        self.marks: deque[Mark] = deque(maxlen=_JUDGED_FRAMES)
+        self.probabilities: deque[float] = deque(maxlen=_MAX_COLUMNS)  # of speech, by column
         self.bands_hz: list[int] = []
         self._loss = (-math.inf, "")
-        self._warned = False
         self._start(ready)
 
     def take(self, item: Item) -> None:
@@ -62,11 +55,6 @@ class History:
             self._add(item)
         elif isinstance(item, Notice):
             self._note(item.type, item.fields)
-
-    def strong(self, quantity: Literal["level_db", "snr_db"]) -> float:
-        """An utterance includes its pauses, so speech is judged by its strong syllables."""
-        values = [getattr(mark, quantity) for mark in self.marks if mark.speech]
-        return float(np.percentile(values, 90)) if len(values) >= FRAME_RATE else math.nan
 
     def advice(self) -> Advice:
         now = time.monotonic()
@@ -76,24 +64,7 @@ class History:
             return Advice("warn", "No frames are arriving.", "The source sends nothing.")
         if now - self._loss[0] < _LOSS_SHOWN_S:
             return Advice("warn", "Some audio was lost.", self._loss[1])
-        verdict = self._judge(_MARGIN_DB if self._warned else 0)
-        self._warned = verdict.tone == "warn"
-        return verdict
-
-    def _judge(self, margin_db: float) -> Advice:
-        marks, snr_db = list(self.marks), self.strong("snr_db")
-        if sum(mark.muted for mark in marks[-_MUTED_FRAMES:]) == _MUTED_FRAMES:
-            return Advice("bad", "The input is muted.", "Check the switch and the input settings.")
-        if sum(mark.clipped for mark in marks) >= _LEAST_CLIPPED_FRAMES:
-            return Advice("bad", "The input is clipping.", "Turn the gain down, or move away.")
-        if self.strong("level_db") < _QUIET_SPEECH_DB + margin_db:
-            return Advice("warn", "Speech is too quiet.", "Turn the gain up, or move closer.")
-        loud_floor = bool(marks) and marks[-1].floor_db > _NOISY_FLOOR_DB - margin_db
-        if loud_floor if math.isnan(snr_db) else snr_db < _NOISY_SNR_DB + margin_db:
-            return Advice("warn", "It is noisy.", "Move closer, or away from the noise.")
-        if math.isnan(snr_db):
-            return Advice("plain", "Listening.", "No speech in the last few seconds.")
-        return Advice("good", "The audio looks good.")
+        return self._verdict
 
     def _start(self, ready: dict[str, Any]) -> None:
         self.ready = ready
@@ -102,8 +73,11 @@ class History:
         self._trace: dict[str, Any] | None = None
         self._trouble: Advice | None = None
         self._last_arrival = time.monotonic()
-        self._pending: list[Decibels] = []
-        self._shift_db = self._shift_weight = 0.0
+        self._pending: list[tuple[Decibels, float]] = []
+        self._verdict, self.snr_db = _LISTENING, math.nan
+        self.rows_a_column: int = max(round(_COLUMN_S * ready["frame_rate"]), 1)
+        self.marks: deque[Mark] = deque(maxlen=math.ceil(_RECENT_S * ready["frame_rate"]))
+        self.probabilities.clear()
         self.columns.clear()
 
     def _note(self, kind: str, fields: dict[str, Any]) -> None:
@@ -139,26 +113,20 @@ class History:
         heard, delivered = (_decode(trace[key], len(frames)) for key in ("heard", "delivered"))
         muted = np.isin(np.arange(len(frames)), trace["muted"])
         floor_db = _decode(trace["floor"], len(frames))[:, 0]
-        values = frames.level_db, frames.snr_db, floor_db, frames.speech, frames.clipped, muted
-        for row, fields in enumerate(zip(*(value.tolist() for value in values), strict=True)):
-            self.marks.append(mark := Mark(*fields))
-            if mark.muted:
-                self._pending.append(np.zeros((2, len(self.bands_hz))))
-            else:
-                self._match_loudness(mark, heard[row], delivered[row])
-                self._pending.append(
-                    _power(np.array([heard[row], delivered[row] + self._shift_db]))
-                )
-            if len(self._pending) == FRAMES_PER_COLUMN:
-                self.columns.append(10 * np.log10(np.mean(self._pending, axis=0) + 1e-30))
+        self._verdict = Advice(**trace.get("advice", _LISTENING._asdict()))
+        self.snr_db = math.nan if trace.get("speech_snr_db") is None else trace["speech_snr_db"]
+        values = frames.level_db, floor_db, frames.speech, frames.clipped, muted
+        self.marks.extend(map(Mark, *(value.tolist() for value in values)))
+        powers = _power(np.stack([heard, delivered + trace.get("shift_db", 0)], axis=1))
+        for power, probability in zip(
+            powers * ~muted[:, None, None], frames.speech_probability, strict=True
+        ):
+            self._pending.append((power, float(probability)))
+            if len(self._pending) == self.rows_a_column:
+                spectra, probabilities = zip(*self._pending, strict=True)
+                self.columns.append(10 * np.log10(np.mean(spectra, axis=0) + 1e-30))
+                self.probabilities.append(float(np.mean(probabilities)))
                 self._pending.clear()
-
-    def _match_loudness(self, mark: Mark, heard: Decibels, delivered: Decibels) -> None:
-        """As on the page: CMN removes the level, and one number for all bands brings it back."""
-        weight = 1 if mark.speech and mark.level_db > mark.floor_db + 6 else 1e-3
-        self._shift_weight = min(self._shift_weight + weight, 2.5 * FRAME_RATE)
-        difference = 10 * math.log10(_power(heard).sum() / _power(delivered).sum())
-        self._shift_db += weight / self._shift_weight * (difference - self._shift_db)
 
 
 def _decode(text: str, rows: int) -> Decibels:

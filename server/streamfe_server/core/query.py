@@ -4,17 +4,20 @@ import re
 from collections.abc import Iterable
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from streamfe import FrontEnd
+from streamfe.audio.pcm import SAMPLE_BYTES
+from streamfe.config import FILE_OPTIONS
 from streamfe.data import bundled_models
-from streamfe.errors import ModelError, OptionError
+from streamfe.errors import ModelError, OptionError, first_problem
 from streamfe.presets import resolve
 from streamfe.protocol import ServiceError
 from streamfe_server.settings import Settings
 
 NAME_RULE = "a stream's name is 1 to 128 printable characters, and not . or .."
-_FILE_OPTIONS = {"model", "detector_model"}  # in the library a path, and here only ever a name
+COMPRESSED = ("container", "opus")  # the encodings that carry their own rate
+_USUAL_RATE = 48000
 
 
 class Query(BaseModel):
@@ -31,13 +34,12 @@ class Query(BaseModel):
         try:
             return cls.model_validate(fields)
         except ValidationError as error:
-            problem = error.errors()[0]
-            name = str(problem["loc"][0]) if problem["loc"] else "query"
-            if problem["type"] == "missing":
+            problem = first_problem(error)
+            if problem.is_missing:
                 raise OptionError(
                     "the query must give the audio's rate: sample_rate=16000"
                 ) from None
-            raise OptionError(f"{name}: {problem['msg'].removeprefix('Value error, ')}") from None
+            raise OptionError(f"{problem.field or 'query'}: {problem.reason}") from None
 
 
 class FrontEndQuery(Query):
@@ -64,6 +66,25 @@ class StreamQuery(FrontEndQuery):
     trace: bool = False
     timed_events: bool = True
 
+    @model_validator(mode="before")
+    @classmethod
+    def _rate_of_compressed_audio(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Opus is decoded at 48 kHz whatever went in. A container's header may correct the rate."""
+        if fields.get("encoding") == "opus":
+            return fields | {"sample_rate": _USUAL_RATE}
+        return (
+            {"sample_rate": _USUAL_RATE} | fields
+            if fields.get("encoding") in COMPRESSED
+            else fields
+        )
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_known(cls, encoding: str) -> str:
+        if encoding not in (known := (*SAMPLE_BYTES, *COMPRESSED)):
+            raise ValueError(f"unknown encoding {encoding!r:.40}: use {', '.join(known)}")
+        return encoding
+
     @field_validator("name")
     @classmethod
     def _fits_a_path(cls, name: str | None) -> str | None:
@@ -89,16 +110,19 @@ class Catalogue:
     def __init__(self, settings: Settings) -> None:
         self._max_held_frames = settings.max_held_frames
         bundled = {name: name for name in bundled_models()}
-        self.models = bundled | {name: str(path) for name, path in settings.model_paths.items()}
+        self._files = {name: str(path) for name, path in settings.model_paths.items()}
+        self.models = bundled | self._files
         self._names = {path: name for name, path in self.models.items()}
 
     def build(self, query: FrontEndQuery, sample_rate: int, *, trace: bool = False) -> FrontEnd:
         """May read a model or compile, so it belongs on a thread."""
         options: dict[str, Any] = dict(query.model_extra or {})
-        for option in options.keys() & _FILE_OPTIONS:
-            if options[option] not in self.models:
-                raise ModelError(f"{option}: this server's models are {', '.join(self.models)}")
-            options[option] = self.models[options[option]]
+        for option in options.keys() & FILE_OPTIONS:  # in the library a path, and here only a name
+            offered = self.models if option == "model" else self._files
+            if options[option] not in offered:
+                names = ", ".join(offered) or "none: it must be started with --model FILE"
+                raise ModelError(f"{option}: this server's models are {names}")
+            options[option] = offered[options[option]]
         config = resolve(query.preset, options)
         holds = config.cmn == "utterance" or config.compensation == "mfcdcn"
         if holds and config.max_held_frames > self._max_held_frames:
@@ -121,7 +145,7 @@ class Catalogue:
     def public_config(self, front_end: FrontEnd) -> dict[str, Any]:
         """The configuration with its models under the names that clients know."""
         config = front_end.config.model_dump(mode="json")
-        for option in config.keys() & _FILE_OPTIONS:
+        for option in FILE_OPTIONS:
             config[option] = self._names.get(config[option], config[option])
         return config
 

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ from streamfe.protocol import (
 )
 from streamfe_server import metrics
 from streamfe_server.core.bookmark import add_bookmark, read_bookmark
-from streamfe_server.core.trace import trace_message
+from streamfe_server.core.trace import Tracer
 from streamfe_server.publishing.batch import Batch, Place, gap_message
 
 Audio = bytes | NDArray[Any]  # PCM as the decoder expects it, or samples
@@ -147,13 +148,17 @@ class Session:
     def _batch(self, frames: Frames) -> Batch:
         message, rows = encode_frames(frames, self.dtype), len(frames.features)
         self._follow_pause(row_flags(message, rows))
-        trace = trace_message(self.front_end, frames) if self.tracing else None
+        trace = self._tracer.message(self.front_end, frames) if self.tracing else None
         before, end = self.place, frames.start + rows
         self.place = Place(before.epoch, end)
         messages: list[bytes | str] = [message]
         if events := frames.events:
             messages += [_announce(event) for event in events if event.frame < end]
         return Batch(before, self.place, messages, rows, trace)
+
+    @cached_property
+    def _tracer(self) -> Tracer:
+        return Tracer(self.front_end.config)
 
     def _follow_pause(self, flags: bytes) -> None:
         if not flags[-1] & SPEECH:

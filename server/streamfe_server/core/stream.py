@@ -11,7 +11,9 @@ from contextlib import contextmanager
 from time import perf_counter, thread_time
 from typing import Any
 
-from streamfe.protocol import ServiceError, TimedEvents
+from streamfe import FrontEnd
+from streamfe.errors import AudioError
+from streamfe.protocol import ServiceError, TimedEvents, encode_text
 from streamfe_server import metrics
 from streamfe_server.core.alarms import Alarm
 from streamfe_server.core.pacing import ChunkWatch, Pacer
@@ -139,6 +141,23 @@ class Stream:
             if session.place[:2] != place[:2]:  # restored, perhaps into an utterance
                 until_stop = max(session.pause_left_s, _JITTER_S)
             self._stop.at = perf_counter() + until_stop
+
+    async def pay(self, seconds: float) -> None:
+        """Take turns for work that was done for this stream elsewhere, such as decoding."""
+        now = perf_counter()
+        if self._pacer.charge(now - seconds, now):
+            await self._pacer.wait()
+
+    async def change_front_end(self, front_end: FrontEnd) -> None:
+        """Before any audio: the stream's header has shown that it has another rate."""
+        session, rate = self.session, front_end.sample_rate
+        if session.front_end.sample_count:
+            raise AudioError(
+                f"the stream is at {rate} Hz, and the snapshot was made at {self._sample_rate} Hz"
+            )
+        session.front_end, self._sample_rate = front_end, rate
+        news = encode_text("format", sample_rate=rate, fingerprint=front_end.fingerprint)
+        await self.deliver([session.aside(news)])
 
     async def deliver(self, batches: list[Batch]) -> None:
         """Publish what the session has made, and send it. Waits while the sender is not reading."""

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable
 
-from streamfe.protocol import ServiceError, decode_text
+from streamfe.protocol import VERSION, ServiceError, decode_text
 from streamfe_server.core.conversation import Client
 from streamfe_server.core.query import SubscriptionQuery, is_stream_name
 from streamfe_server.core.service import Service
@@ -24,6 +24,16 @@ async def follow(service: Service, name: str, query: SubscriptionQuery, client: 
             await client.send_ready(channel.ready | {"frames": place.frame, "epoch": place.epoch})
             with service.told_of_draining(client.send):
                 await _first_of(_forward(messages, client), _expect_keepalives(client))
+
+
+async def announce(service: Service, client: Client) -> None:
+    """Tell a client of every published stream, until it leaves."""
+    with service.subscribers.occupy():
+        async with service.hub.directory() as directory:
+            with directory.watch() as announcements:
+                await client.send_ready({"version": VERSION, "streams": len(directory.live)})
+                with service.told_of_draining(client.send):
+                    await _first_of(_forward(announcements, client), _expect_keepalives(client))
 
 
 async def _forward(messages: AsyncIterator[bytes | str], client: Client) -> None:

@@ -1,10 +1,12 @@
 """A WebSocket as a client of the core: PCM and control messages in, frames and events out."""
 
+from collections.abc import Collection
 from typing import Any
 
 from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket
 
+from streamfe.config import Config
 from streamfe.protocol import FULL_FLAGS, SUBPROTOCOL, encode_text, with_basic_flags
 from streamfe_server.core.conversation import converse
 from streamfe_server.core.query import StreamQuery
@@ -12,6 +14,17 @@ from streamfe_server.core.service import Disconnected, Service
 from streamfe_server.logs import address_text
 
 _NORMAL_CLOSURE = 1000
+# A client that knows only the basic flags may refuse a `config` with options that it has not heard
+# of. These are the ones that it has.
+_BASIC_OPTIONS = """
+    feature analysis_rate window_ms hop_ms edges remove_dc preemphasis preemphasis_scope window
+    fft_size bank bands low_hz high_hz noise_removal log cepstra lifter energy lifter_type
+    lifter_deviations lp_order band_rasta band_rasta_pole band_rasta_j pfl_alpha pfl_beta
+    qss_max_ms qss_threshold dither seed track_silence cmn cmn_variance cmn_frames cmn_window
+    cmn_prior cmn_prior_frames compensation model environment environment_frames rasta rasta_pole
+    deltas delta_mode delta_window max_held_frames
+""".split()  # noqa: SIM905
+_OF_THE_LAYOUT = ("sample_scale", "log_floor", "stack_", "cmvn", "cmn_")
 
 
 class Socket:
@@ -38,8 +51,10 @@ class Socket:
         return message
 
     async def send_ready(self, fields: dict[str, Any]) -> None:
-        sends_probability = self._full_flags and "speech_probability" in fields
-        await self.send(encode_text("ready", **fields | {"speech_probability": sends_probability}))
+        if "config" in fields and not self._full_flags:
+            config = _for_any_client(fields["config"], self.request.query_params.keys())
+            fields = fields | {"speech_probability": False, "config": config}
+        await self.send(encode_text("ready", **fields))
 
     async def send(self, message: bytes | str) -> None:
         if isinstance(message, str):
@@ -56,6 +71,17 @@ class Socket:
             await self._send(event)
         except (OSError, RuntimeError):  # the second, if uvicorn has closed the socket by itself
             raise Disconnected(on_purpose=False) from None
+
+
+def _for_any_client(config: dict[str, Any], asked: Collection[str]) -> dict[str, Any]:
+    """Without the other options, unless the client named them or must know them to read a row."""
+    return {
+        name: value
+        for name, value in config.items()
+        if name in _BASIC_OPTIONS
+        or name in asked
+        or (name.startswith(_OF_THE_LAYOUT) and value != Config.model_fields[name].default)
+    }
 
 
 async def stream(socket: Socket, service: Service) -> None:

@@ -7,9 +7,10 @@ import ssl
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamfe.errors import OptionError
+from streamfe.errors import ModelError, OptionError
 from streamfe.protocol import ServiceError
 from streamfe_server import logs
 from streamfe_server.settings import Settings
@@ -78,9 +79,22 @@ def _check_files(settings: Settings) -> None:
                 f"({error.strerror})"
             ) from None
     for path in settings.model_paths.values():
-        from streamfe.compensation.model import load_model
+        _check_model(path)
 
-        load_model(str(path))
+
+def _check_model(path: Path) -> None:
+    from streamfe.compensation.model import load_model
+    from streamfe.detection.model import load_detector
+    from streamfe.formats.cmvn import load_cmvn
+
+    for load in (load_detector, load_cmvn):
+        with suppress(ModelError):
+            load(path)
+            return
+    try:
+        load_model(path)
+    except ModelError as error:
+        raise ModelError(f"{error} (--model also takes a detector or a CMVN file)") from None
 
 
 def _allow_many_sockets() -> None:

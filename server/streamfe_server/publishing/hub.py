@@ -15,6 +15,7 @@ from typing import Any, Protocol
 from streamfe.protocol import ServiceError
 from streamfe_server.publishing.batch import Batch, Place
 from streamfe_server.publishing.channel import Channel
+from streamfe_server.publishing.directory import Directory
 
 LINGER_S = 15.0  # how long subscribers wait for a publisher that may come back
 MAX_LISTED = 1000
@@ -59,6 +60,9 @@ class Hub(Protocol):
         self, name: str, stream_id: str | None, trace: bool
     ) -> AbstractAsyncContextManager[Channel]:
         """The stream `stream_id` if any of it is left, or else whichever has the name."""
+
+    def directory(self) -> AbstractAsyncContextManager[Directory]:
+        """The live streams, kept up to date while the context lasts."""
 
     async def streams(self) -> list[dict[str, Any]]:
         """The `ready` of each live stream, up to MAX_LISTED."""

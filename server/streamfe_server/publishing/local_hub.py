@@ -7,6 +7,7 @@ from typing import Any
 
 from streamfe_server.publishing.batch import Batch
 from streamfe_server.publishing.channel import Channel
+from streamfe_server.publishing.directory import Directory
 from streamfe_server.publishing.hub import (
     LINGER_S,
     MAX_LISTED,
@@ -25,6 +26,7 @@ class LocalHub:
         self._live: dict[str, Publication] = {}
         self._channels: dict[str, Channel] = {}
         self._lingering: dict[str, asyncio.TimerHandle] = {}
+        self._directory = Directory()
 
     async def claim(self, publication: Publication) -> None:
         name = publication.name
@@ -41,6 +43,7 @@ class LocalHub:
         if name not in self._channels:
             self._channels[name] = Channel(publication.ready, self._backlog_frames)
         self._live[name] = publication
+        self._directory.opened(publication.ready)
         self._update_tracing(name)
 
     def publish(self, publication: Publication, batch: Batch) -> None:
@@ -58,6 +61,7 @@ class LocalHub:
         del self._live[name]
         if not may_return:
             self._channels[name].close(publication.reached, complete=complete)
+            self._directory.ended(publication.stream_id)
         self._lingering[name] = asyncio.get_running_loop().call_later(LINGER_S, self._forget, name)
         if len(self._lingering) > self._max_lingering:
             self._forget(next(iter(self._lingering)))
@@ -77,6 +81,10 @@ class LocalHub:
             channel.tracers -= trace
             self._update_tracing(name)
 
+    @asynccontextmanager
+    async def directory(self) -> AsyncIterator[Directory]:
+        yield self._directory
+
     async def streams(self) -> list[dict[str, Any]]:
         return [publication.ready for publication in self._live.values()][:MAX_LISTED]
 
@@ -91,3 +99,4 @@ class LocalHub:
         self._lingering.pop(name).cancel()
         channel = self._channels.pop(name)
         channel.close(channel.reached, complete=False)
+        self._directory.ended(channel.ready["stream_id"])

@@ -4,6 +4,7 @@
     streamfe:1:log:ID       stream: the latest batches, trimmed
     streamfe:1:ready:ID     `ready` again, for a subscriber that resumes after the end
     streamfe:1:traced:ID    present while a subscriber wants trace messages
+    streamfe:1:news         stream: the latest openings and ends
 
 Every key expires unless it is renewed, so a replica that dies leaves nothing behind. One task
 writes for all of a process's publishers, who never wait for it. One task for each followed
@@ -38,6 +39,7 @@ from streamfe_server.publishing.redis_link import (
     RedisLink,
     unavailable,
 )
+from streamfe_server.publishing.redis_news import MAX_NEWS, NEWS, RedisNews, news_of_opening
 
 _NAME, _LOG, _READY, _TRACED = (f"{PREFIX}{kind}:" for kind in ("name", "log", "ready", "traced"))
 _RENEW_S = 1.0
@@ -70,6 +72,8 @@ local id, claim = unpack(redis.call('HMGET', KEYS[1], 'id', 'claim'))
 if id == ARGV[1] and claim ~= ARGV[2] then return end
 redis.call('XADD', KEYS[2], '*', 'done', ARGV[3], 'place', ARGV[4])
 redis.call('EXPIRE', KEYS[2], ARGV[5])
+redis.call('XADD', KEYS[3], 'MAXLEN', '~', ARGV[6], '*', 'ended', ARGV[1])
+redis.call('EXPIRE', KEYS[3], ARGV[5])
 """
 
 
@@ -95,6 +99,7 @@ class RedisHub:
         self._unwritten_ends: deque[Command] = deque(maxlen=_MAX_UNWRITTEN_ENDS)
         self._waiting: list[asyncio.Event] = []
         self._due = asyncio.Event()
+        self.directory = RedisNews(self._redis, self.streams).directory
 
     @property
     def trouble(self) -> str | None:
@@ -117,6 +122,8 @@ class RedisHub:
                 raise name_in_use(name)
             holder.replaced = True
         self._live[name] = publication
+        if not self.trouble:
+            self._write_soon(news_of_opening(publication.ready))
 
     def publish(self, publication: Publication, batch: Batch) -> None:
         if self.trouble or self._unwritten_frames >= _MAX_UNWRITTEN_FRAMES:
@@ -292,8 +299,9 @@ def _let_go(publication: Publication) -> Command:
 
 def _end(publication: Publication, complete: bool) -> Command:
     stream_id, place = publication.stream_id, json.dumps(publication.reached)
-    keys = [_NAME + publication.name, _LOG + stream_id]
-    return ("EVAL", _END, 2, *keys, stream_id, publication.claim, int(complete), place, _KEEP_S)
+    keys = [_NAME + publication.name, _LOG + stream_id, NEWS]
+    values = [stream_id, publication.claim, int(complete), place, _KEEP_S, MAX_NEWS]
+    return ("EVAL", _END, 3, *keys, *values)
 
 
 def _replay(entries: list[dict[bytes, bytes]], channel: Channel) -> None:

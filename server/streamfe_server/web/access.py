@@ -8,6 +8,7 @@ values are known. Without that, a foreign page could listen to the microphone.
 import base64
 import hmac
 import re
+from collections.abc import Iterator
 
 from starlette.requests import HTTPConnection
 
@@ -44,6 +45,45 @@ def check_token(connection: HTTPConnection, settings: Settings) -> None:
     offered = offers or any(name.startswith("bearer.") for name in subprotocols)
     problem = "the token is wrong" if offered else "this server needs a token"
     raise ServiceError("unauthorized", f"{problem}: send `Authorization: Bearer TOKEN`")
+
+
+def check_twilio_signature(connection: HTTPConnection, settings: Settings) -> None:
+    """Twilio cannot send our token. It signs the URL that it dialled."""
+    if not settings.twilio_auth_token:
+        if settings.token:
+            raise ServiceError(
+                "unauthorized", "this server needs a token, so calls need --twilio-auth-token"
+            )
+        return
+    signature = connection.headers.get("x-twilio-signature", "")
+    algorithm = connection.headers.get("x-twilio-webhooks-signature-settings", "")
+    digest = "sha256" if "HMAC_SHA256" in algorithm else "sha1"
+    for token in settings.twilio_auth_token:
+        for url in _dialled_urls(connection, settings):
+            signed = hmac.digest(token.get_secret_value().encode(), url.encode(), digest)
+            if _among(base64.b64encode(signed), [signature]):
+                return
+    raise ServiceError(
+        "unauthorized",
+        f"X-Twilio-Signature is {'wrong' if signature else 'missing'}: check --twilio-auth-token, "
+        "and behind a proxy --public-url",
+    )
+
+
+def _dialled_urls(connection: HTTPConnection, settings: Settings) -> Iterator[str]:
+    """The spellings that the URL may have had outside any proxy."""
+    headers = connection.headers
+    if settings.public_url:
+        host, slash, prefix = settings.public_url.partition("://")[2].partition("/")
+        prefix = slash + prefix
+    else:
+        host = headers.get("x-forwarded-host", headers.get("host", "")).partition(",")[0].strip()
+        prefix = headers.get("x-forwarded-prefix", "")
+    bare = re.sub(r":\d*$", "", host)
+    path = prefix.rstrip("/") + connection.scope["path"].rstrip("/")
+    for scheme in ("wss", "ws"):
+        for place in (host, bare, f"{bare}:443"):
+            yield from (f"{scheme}://{place}{path}{end}" for end in ("", "/"))
 
 
 def _among(secret: bytes, offers: list[str]) -> bool:

@@ -24,8 +24,8 @@ from streamfe_server.web import monitor, sockets
 from streamfe_server.web.access import check_site, check_token
 
 _DESCRIPTION = (
-    "Live audio in, recogniser-ready features out. The WebSocket routes `/v1/stream` and "
-    "`/v1/streams/{name}` are described in docs/protocol.md."
+    "Live audio in, recogniser-ready features out. The WebSocket routes `/v1/stream`, "
+    "`/v1/streams`, `/v1/streams/{name}` and `/v1/twilio` are described in docs/protocol.md."
 )
 _BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 

@@ -26,11 +26,11 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
         has_audio |= name == b"mdat"
         is_fragmented |= name == b"moof"
         if name != b"mdat":
-            packets = _count_packets(scan, at, min(at + size, scan.size), packets)
+            packets = count_packets(scan, at, min(at + size, scan.size), packets)
         at += size
     if not has_audio:  # the decoder may yet find some, or else it will name the fault
         end = scan.open_ended(format, start + 1)
-        _count_packets(scan, at, end, packets)
+        count_packets(scan, at, end, packets)
         return Extent(end, checked=False)
     if not is_fragmented:
         scan.report.check_length(at, scan.size, "bytes")
@@ -39,7 +39,7 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
     return Extent(min(at, scan.size), states_length=not is_fragmented)
 
 
-def _count_packets(scan: Scan, at: int, end: int, packets: int) -> int:
+def count_packets(scan: Scan, at: int, end: int, packets: int) -> int:
     """Adds those that an index lists. FFmpeg believes it, so a few bytes could cost gigabytes."""
     is_pcm = False
     while (at := scan.find(_TABLES, at, end)) < end:

@@ -33,24 +33,35 @@ _HAVE_CHECKSUMS = ("ac3", "ape", "eac3", "flac", "tta", "wavpack")
 def decode(file: IO[bytes], part: Part, report: Report, rate: int | None) -> Iterator[Piece]:
     """The main audio track as floats, at `rate` or else at its own."""
     demuxer = part.format.demuxer
-    options = {
+    open_ended = demuxer == "wav" and not part.extent.states_length
+    try:
+        with opened(
+            _nameless(file), demuxer, {"ignore_length": "1"} if open_ended else {}
+        ) as container:
+            track = main_track(container, part.format.name, report)
+            packets = _packets(container, track, part, report)
+            yield from decode_packets(packets, track, demuxer, report, rate)
+    except av.FFmpegError as error:
+        raise _undecodable(part.format.name, report, error.strerror) from None
+
+
+def opened(file: Any, demuxer: str, options: dict[str, str]) -> Any:
+    allowed = {
         "format_whitelist": demuxer,
         "protocol_whitelist": "none",
         "codec_whitelist": _audio_decoders(),
     }
-    if demuxer == "wav" and not part.extent.states_length:
-        options["ignore_length"] = "1"
-    try:
-        with av.open(
-            _nameless(file), "r", demuxer, container_options=options, metadata_errors="replace"
-        ) as container:
-            track = _main_track(container, part, report)
-            packets = _packets(container, track, part, report)
-            if demuxer == "matroska" and track.codec_context.name == "opus":
-                packets = _with_own_pre_skip(packets)
-            yield from _pieces(_frames(packets, track, report), rate)
-    except av.FFmpegError as error:
-        raise _undecodable(part, report, error.strerror) from None
+    return av.open(
+        file, "r", demuxer, container_options=options | allowed, metadata_errors="replace"
+    )
+
+
+def decode_packets(
+    packets: Iterator[Any], track: Any, demuxer: str, report: Report, rate: int | None = None
+) -> Iterator[Piece]:
+    if demuxer == "matroska" and track.codec_context.name == "opus":
+        packets = _with_own_pre_skip(packets)
+    return _pieces(_frames(packets, track, report), rate)
 
 
 @cache
@@ -76,22 +87,22 @@ def _nameless(file: IO[bytes]) -> Any:
     return SimpleNamespace(read=file.read, tell=file.tell, seek=seek)
 
 
-def _undecodable(part: Part, report: Report, cause: object) -> Exception:
+def _undecodable(format_name: str, report: Report, cause: object) -> Exception:
     return report.error(
-        f"is truncated, damaged or in an unsupported encoding ({part.format.name}: {cause}): "
+        f"is truncated, damaged or in an unsupported encoding ({format_name}: {cause}): "
         "see whether `ffmpeg -i FILE out.wav` can convert it"
     )
 
 
-def _main_track(container: Any, part: Part, report: Report) -> Any:
+def main_track(container: Any, format_name: str, report: Report) -> Any:
     tracks = container.streams.audio
     if not tracks:
         if container.streams.video:
             raise report.error("is a video with no audio track")
-        raise _undecodable(part, report, "no audio track was found")
+        raise _undecodable(format_name, report, "no audio track was found")
     track = next((t for t in tracks if t.disposition & av.stream.Disposition.default), tracks[0])
     if track.codec_context is None:
-        raise _undecodable(part, report, "there is no decoder for its audio")
+        raise _undecodable(format_name, report, "there is no decoder for its audio")
     if len(tracks) > 1:
         report.notice(
             f"has {len(tracks)} audio tracks, and only track {tracks.index(track)} was read: "
@@ -140,9 +151,9 @@ def _with_own_pre_skip(packets: Iterator[Any]) -> Iterator[Any]:
 
 
 def _frames(packets: Iterable[Any], track: Any, report: Report) -> Iterator[Any]:
-    """Decodes past damage, and tells of the first packet that fails and of the first hole."""
+    """Decodes past damage, and tells of the first packet that fails and of holes."""
     tick_s, done_s, due_s = float(track.time_base or 0), 0.0, math.inf
-    decoder, failures, has_hole = track.codec_context, 0, False
+    decoder, failures = track.codec_context, 0
     if decoder.name in _HAVE_CHECKSUMS:  # by default they conceal damage without a sign
         decoder.options = {"err_detect": "crccheck+explode"}
     for packet in chain(packets, [None]):  # None asks for what the decoder still holds
@@ -151,19 +162,15 @@ def _frames(packets: Iterable[Any], track: Any, report: Report) -> Iterator[Any]
         except av.FFmpegError:
             frames, failures = [], failures + 1
             if failures == 1:
-                report.notice(f"is damaged at {done_s:.1f} s: what cannot be decoded is left out")
+                report.damage(f"is damaged at {done_s:.1f} s", "what cannot be decoded is left out")
             elif failures > MAX_FAILED_PACKETS:
                 raise report.error(f"has over {MAX_FAILED_PACKETS} damaged packets") from None
         for frame in frames:
             if not (frame.sample_rate > 0 and 1 <= frame.layout.nb_channels <= MAX_CHANNELS):
                 raise report.error(f"is damaged, or has more than {MAX_CHANNELS} channels")
             start_s = due_s if frame.pts is None else frame.pts * tick_s
-            if start_s > due_s + _JITTER_S and not has_hole:
-                has_hole = True
-                report.notice(
-                    f"has no audio for {start_s - due_s:.1f} s at {done_s:.1f} s. Such holes are "
-                    "not filled, so what follows comes early"
-                )
+            if start_s > due_s + _JITTER_S:
+                report.hole(start_s - due_s, done_s)
             seconds = frame.samples / frame.sample_rate
             done_s, due_s = done_s + seconds, start_s + seconds
             yield frame

@@ -23,7 +23,7 @@ class GaveUpError(Exception):
         self.recognised = recognised
 
 
-class _ReadOnce(soundfile.SoundFile):  # type: ignore[misc]
+class ReadOnce(soundfile.SoundFile):  # type: ignore[misc]
     """Keeps soundfile from seeking after every read, which upsets its MP3 decoder."""
 
     def seekable(self) -> bool:
@@ -33,7 +33,7 @@ class _ReadOnce(soundfile.SoundFile):  # type: ignore[misc]
 def decode(file: IO[bytes], part: Part) -> Iterator[Piece]:
     form = None
     try:
-        with _ReadOnce(_nameless(file)) as sound:
+        with ReadOnce(_nameless(file)) as sound:
             # It shortens a truncated VOC, PAF or the like without an error, and only its log tells.
             if "Seems to be a truncated file" in sound.extra_info:
                 raise GaveUpError("it ends before its audio does")
@@ -50,7 +50,7 @@ def decode(file: IO[bytes], part: Part) -> Iterator[Piece]:
         raise GaveUpError(f"it gives only {done} samples")
 
 
-def _length(sound: _ReadOnce, part: Part) -> int | None:
+def _length(sound: ReadOnce, part: Part) -> int | None:
     """libsndfile only guesses the length of an MP3 that states none."""
     if part.extent.samples or (sound.format == "MP3" and part.format is UNLISTED):
         return part.extent.samples

@@ -6,6 +6,7 @@ from pathlib import Path
 from fastapi import APIRouter, HTTPException
 from fastapi.responses import FileResponse, JSONResponse
 
+import streamfe_js
 from streamfe.data import SAMPLE
 
 _STATIC = Path(__file__).parent / "static"
@@ -18,6 +19,7 @@ _MEDIA_TYPES = {
     ".svg": "image/svg+xml",
 }
 _FILES = {path.name: path for path in [*_STATIC.iterdir(), SAMPLE] if path.suffix in _MEDIA_TYPES}
+_FILES |= {f"client/{path.name}": path for path in Path(streamfe_js.__file__).parent.glob("*.js")}
 _HEADERS = {
     "Cache-Control": "no-cache",
     "Content-Security-Policy": (
@@ -40,7 +42,7 @@ async def clock() -> JSONResponse:
     return JSONResponse({"time": time.time()}, headers={"Cache-Control": "no-store"})
 
 
-@router.get("/monitor/{name}")
+@router.get("/monitor/{name:path}")
 async def file(name: str) -> FileResponse:
     if name not in _FILES:
         raise HTTPException(404)

@@ -18,15 +18,7 @@ export async function get(path) {
   }
 }
 
-export function openSocket(path, query) {
-  const url = new URL(`${path}?${new URLSearchParams(query)}`, location.href);
-  url.protocol = url.protocol.replace("http", "ws");
-  // A browser cannot add headers to a WebSocket, and a token in the URL would be logged.
-  const encoded = btoa(token).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
-  const socket = new WebSocket(url, token ? ["streamfe", `bearer.${encoded}`] : []);
-  socket.binaryType = "arraybuffer";
-  return socket;
-}
+export const currentToken = () => token;
 
 /** Seconds to add to this computer's clock to get the server's. */
 export async function clockOffset() {

@@ -1,13 +1,13 @@
 // All that is known of the stream being watched.
 
+import { LOST } from "./client/index.js";
 import { History } from "./history.js";
-import { FRAME_RATE, LOST } from "./protocol.js";
 
 const MEASURED_MS = 5000; // a little over the longest time between two batches of frames
 const CAUSES = { audio_lost: "lost at the source", slow_subscriber: "this page fell behind", interrupted: "connection lost" };
 
 export class Feed {
-  history = new History(0, 1, [], FRAME_RATE);
+  history = new History(0, 1, [], 100);
   stream = null; // the `ready` message
   losses = {}; // cause -> count
   lastLoss = null; // { message, time }
@@ -25,11 +25,11 @@ export class Feed {
     this.#fresh = true;
   }
 
-  frames({ rows }, trace, latencyMs) {
+  frames(rows, trace, latencyMs) {
     if (this.#fresh) {
       if (!trace) return; // frames made before the server knew that they were being watched
-      const { dim, config } = this.stream;
-      const shape = [dim, config.deltas + 1, trace.bands_hz, 1000 / config.hop_ms];
+      const { dim, config, frame_rate: frameRate } = this.stream;
+      const shape = [dim, config.stack_frames > 1 ? 1 : config.deltas + 1, trace.bands_hz, frameRate];
       if (this.history.fits(...shape)) this.history.restart();
       else this.history = new History(...shape);
       this.#fresh = false;
@@ -37,7 +37,7 @@ export class Feed {
     if (this.#markLoss) rows[0].flags |= LOST;
     this.#markLoss = false;
     for (const row of rows) this.history.append(row, this.stream.environments[row.environment] ?? null);
-    if (trace) this.history.distortions = trace.distortions;
+    if (trace) Object.assign(this.history, { distortions: trace.distortions, advice: trace.advice, speechSnrDb: trace.speech_snr_db });
 
     const time = (this.lastArrival = performance.now());
     this.sourceTrouble = null;

@@ -1,15 +1,17 @@
-// The last 30 s of a stream, in rings of fixed size: frame n lives in slot n % CAPACITY.
+// The last 3,000 frames of a stream, in rings of fixed size: frame n lives in slot n % CAPACITY.
 
-import { FRAME_RATE, MUTED, SPEECH } from "./protocol.js";
+import { MUTED } from "./client/index.js";
 
-export const CAPACITY = 30 * FRAME_RATE;
-const MEMORY_FRAMES = 10 * FRAME_RATE; // of the running statistics
+export const CAPACITY = 3000;
+const MEMORY_S = 10; // of the running statistics
 const CHOICES_KEPT = 3;
 
 export class History {
   count = 0;
   choices = []; // the environments chosen, newest first, each with its number of frames
   distortions = {};
+  advice = null;
+  speechSnrDb = null;
 
   /** `parts` counts the static features, Δ and ΔΔ. */
   constructor(dim, parts, bandsHz, frameRate) {
@@ -20,7 +22,7 @@ export class History {
     this.delivered = new Float32Array(CAPACITY * bandsHz.length);
     this.levelDb = new Float32Array(CAPACITY);
     this.floorDb = new Float32Array(CAPACITY);
-    this.snrDb = new Float32Array(CAPACITY);
+    this.probability = new Float32Array(CAPACITY);
     this.flags = new Uint8Array(CAPACITY);
     this.environments = new Array(CAPACITY).fill(null);
     this.restart();
@@ -36,8 +38,6 @@ export class History {
     this.mean = new Float64Array(this.dim);
     this.variance = new Float64Array(this.dim);
     this.scored = 0;
-    this.shiftDb = 0;
-    this.shiftWeight = 0;
   }
 
   append(row, environment) {
@@ -46,16 +46,15 @@ export class History {
     this.features.set(row.features, slot * this.dim);
     this.#score(row, slot);
     if (row.heard && !(row.flags & MUTED)) {
-      this.#matchLoudness(row);
       this.heard.set(row.heard, slot * bands);
-      this.delivered.set(row.delivered.map((db) => db + this.shiftDb), slot * bands);
+      this.delivered.set(row.delivered, slot * bands);
     } else {
       this.heard.fill(-Infinity, slot * bands, (slot + 1) * bands);
       this.delivered.fill(-Infinity, slot * bands, (slot + 1) * bands);
     }
     this.levelDb[slot] = row.levelDb;
     this.floorDb[slot] = row.floorDb ?? NaN;
-    this.snrDb[slot] = row.snrDb;
+    this.probability[slot] = row.speechProbability;
     this.flags[slot] = row.flags;
     this.environments[slot] = environment;
     if (environment === null) this.choices = [];
@@ -75,7 +74,7 @@ export class History {
 
   #score({ features, flags }, slot) {
     const muted = flags & MUTED;
-    const rate = muted ? 0 : 1 / Math.min(++this.scored, MEMORY_FRAMES);
+    const rate = muted ? 0 : 1 / Math.min(++this.scored, MEMORY_S * this.frameRate);
     for (let i = 0; i < this.dim; i++) {
       const step = features[i] - this.mean[i];
       this.mean[i] += rate * step;
@@ -84,18 +83,4 @@ export class History {
       this.scores[slot * this.dim + i] = muted || !spread ? 0 : (features[i] - this.mean[i]) / spread;
     }
   }
-
-  // CMN and RASTA remove the overall level, so the rebuilt spectrum has none. One slowly moving
-  // number, the same for every band, makes its speech as loud as the speech that was heard.
-  // Shape and contrast are left as delivered. Pauses count only until there has been speech.
-  #matchLoudness({ heard, delivered, flags, levelDb, floorDb }) {
-    const weight = flags & SPEECH && levelDb > floorDb + 6 ? 1 : 1e-3;
-    this.shiftWeight = Math.min(this.shiftWeight + weight, MEMORY_FRAMES / 4);
-    const difference = totalDb(heard) - totalDb(delivered);
-    this.shiftDb += (weight / this.shiftWeight) * (difference - this.shiftDb);
-  }
-}
-
-function totalDb(bandsDb) {
-  return 10 * Math.log10(bandsDb.reduce((sum, db) => sum + 10 ** (db / 10), 0));
 }

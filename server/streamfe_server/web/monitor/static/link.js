@@ -1,79 +1,82 @@
-// A WebSocket to the server that reconnects by itself: as a subscriber, or as a sender of audio.
+// The page's connection, as a subscriber or as a sender of audio. It never gives up on the server.
 
-import { openSocket } from "./api.js";
-import { addTrace, decodeFrames, FRAME_RATE } from "./protocol.js";
+import { currentToken } from "./api.js";
+import * as client from "./client/index.js";
+import { tracedRows } from "./trace.js";
 
 const RETRY_MS = [250, 500, 1000, 2000];
 const FINAL_ERRORS = ["bad_option", "bad_model", "bad_audio", "bad_message", "forbidden", "too_long"];
-const MAX_BACKLOG_S = 4;
-const MAX_WAITING_BLOCKS = 1000;
+const OFFLINE_ERRORS = ["unreachable", "disconnected"];
+const BUFFER_S = 30;
+const RESUME_S = 60;
+const MAX_WAITING_BLOCKS = 2000;
 export const UTTERANCE_S = 4;
 
 class Link {
   /** "connecting", "live", "waiting" (the server is there, the stream is not), "offline" or "refused" */
   state = "connecting";
   reason = "";
-  #failures = 0;
-  #timer = null;
+  client = null;
+  #closed = false;
   #trace = null;
 
   /** `feed` takes `ready`, `frames`, `notice` and `lose` calls. */
-  constructor(path, query, feed) {
-    Object.assign(this, { path, query: { ...query, trace: 1 }, feed });
-    this.#connect();
+  constructor(feed, open) {
+    this.feed = feed;
+    this.#run(() => open(new URL(".", location.href), { token: currentToken(), trace: true }));
   }
 
   close() {
-    clearTimeout(this.#timer);
-    const { socket } = this;
-    socket.onmessage = socket.onclose = null;
-    // Closing a socket before it is open would log an error.
-    if (socket.readyState === WebSocket.CONNECTING) socket.onopen = () => socket.close(1000);
-    else socket.close(1000);
+    this.#closed = true;
+    this.client?.close();
   }
 
   /** Gives up a connection that may have died without a word. */
   drop() {
-    if (this.state === "live") this.#end("offline");
+    if (this.state === "live") this.client.reconnect();
   }
 
-  receive(message) {
-    if (message.type === "trace") this.#trace = message;
-    else if (message.type === "ready") {
-      this.feed.ready(message);
-      if (this.ready) this.feed.lose("connection lost", "The connection to the server was down.");
-      Object.assign(this, { ready: message, state: "live", reason: "" });
-      this.#failures = 0;
-    } else if (message.type === "done") this.#end("waiting", "The stream has ended.");
-    else if (message.type === "error") {
-      const state = FINAL_ERRORS.includes(message.code) ? "refused" : "waiting";
-      this.#end(state, message.code === "no_such_stream" ? "Nobody is publishing this stream." : `The server says: ${message.message}`);
-    } else this.feed.notice(message);
+  receive(item) {
+    if (item.type === "frames") this.feed.frames(tracedRows(item, this.#trace), this.#trace, this.latencyMs(item, this.#trace));
+    else if (item.type === "trace") this.#trace = item;
+    else if (item.type === "ready") {
+      this.feed.ready(item);
+      this.#trace = null;
+      Object.assign(this, { ready: item, state: "live", reason: "" });
+    } else if (item.type === "reconnected") Object.assign(this, { state: "live", reason: "" });
+    else if (item.type === "reconnecting") this.#fail(item);
+    else if (item.type === "done") Object.assign(this, { state: "waiting", reason: "The stream has ended." });
+    else this.feed.notice(item);
   }
 
-  #connect() {
-    this.socket = openSocket(this.path, this.query);
-    this.#trace = null;
-    this.socket.onclose = () => this.#end("offline");
-    this.socket.onmessage = ({ data }) => {
-      if (typeof data === "string") return this.receive(JSON.parse(data));
-      const frames = decodeFrames(data);
-      if (this.#trace) addTrace(frames, this.#trace);
-      this.feed.frames(frames, this.#trace, this.latencyMs(frames, this.#trace));
-    };
+  /** The client resumes a stream by itself. When it cannot, a new one is opened here. */
+  async #run(open) {
+    for (let failures = 0; !this.#closed && this.state !== "refused"; failures++) {
+      try {
+        const opened = await open();
+        if (this.#closed) return opened.close();
+        if (this.ready) this.feed.lose("connection lost", "The connection to the server was down.");
+        [this.client, failures] = [opened, 0];
+        this.receive(opened.ready);
+        for await (const item of opened) if (!this.#closed) this.receive(item);
+      } catch (error) {
+        if (!(error instanceof client.ServiceError)) throw error;
+        this.#fail(error);
+      }
+      this.client = null;
+      await new Promise((resolve) => setTimeout(resolve, RETRY_MS[failures] ?? RETRY_MS.at(-1)));
+    }
   }
 
-  #end(state, reason = "") {
-    this.close();
-    Object.assign(this, { state, reason });
-    if (state === "refused") return;
-    this.#timer = setTimeout(() => this.#connect(), RETRY_MS[this.#failures++] ?? RETRY_MS.at(-1));
+  #fail({ code, message }) {
+    this.state = FINAL_ERRORS.includes(code) ? "refused" : OFFLINE_ERRORS.includes(code) ? "offline" : "waiting";
+    this.reason = code === "no_such_stream" ? "Nobody is publishing this stream." : `The server says: ${message}`;
   }
 }
 
 export class Subscription extends Link {
   constructor(name, clockOffset, feed) {
-    super(`v1/streams/${encodeURIComponent(name)}`, {}, feed);
+    super(feed, (url, settings) => client.Subscription.open(url, name, { ...settings, retrySeconds: 10 }));
     this.clockOffset = clockOffset;
   }
 
@@ -89,10 +92,10 @@ export class Upload extends Link {
   #flushes = [];
   #sent = 0;
   #flushedAt = 0;
-  #dropping = false;
 
   constructor(sampleRate, options, feed) {
-    super("v1/stream", { sample_rate: sampleRate, encoding: "f32le", ...options }, feed);
+    const live = { sampleRate, live: true, bufferSeconds: BUFFER_S, retrySeconds: RESUME_S };
+    super(feed, (url, settings) => client.Stream.open(url, { ...settings, ...live, ...options }));
     this.sampleRate = sampleRate;
   }
 
@@ -101,38 +104,36 @@ export class Upload extends Link {
     return this.ready?.config.cmn === "utterance" || this.ready?.config.compensation === "mfcdcn";
   }
 
-  send(block) {
-    if (this.state !== "live" || this.socket.readyState !== WebSocket.OPEN) return;
-    const congested = this.socket.bufferedAmount > MAX_BACKLOG_S * this.sampleRate * block.BYTES_PER_ELEMENT;
-    if (congested && !this.#dropping) this.#command("gap");
-    this.#dropping = congested;
-    if (congested) return;
-    this.socket.send(block);
+  async send(block) {
+    const stream = this.client;
+    if (!stream) return;
     this.#sent += block.length;
     if (this.#waiting.push({ end: this.#sent, time: performance.now() }) > MAX_WAITING_BLOCKS) this.#waiting.shift();
-    if (this.holdsFrames && this.#sent - this.#flushedAt >= UTTERANCE_S * this.sampleRate) {
-      this.#flushes.push((this.#flushedAt = this.#sent));
-      this.#command("flush");
+    try {
+      await stream.send(block);
+      if (this.holdsFrames && this.#sent - this.#flushedAt >= UTTERANCE_S * this.sampleRate) {
+        this.#flushes.push((this.#flushedAt = this.#sent));
+        stream.flush();
+      }
+    } catch {
+      // The stream has ended, and the loop that reads it says why.
     }
   }
 
-  receive(message) {
-    if (message.type === "ready") {
+  receive(item) {
+    if (item.type === "ready") {
       [this.#waiting, this.#flushes, this.#sent, this.#flushedAt] = [[], [], 0, 0];
-      this.#grid = { frame: 0, sample: 0 };
-    } else if (message.type === "flushed") this.#grid = { frame: message.frames, sample: this.#flushes.shift() };
-    super.receive(message);
+      this.#grid = { frame: 0, sample: 0, dropped: 0 };
+    } else if (item.type === "flushed") this.#grid = { frame: item.frames, sample: this.#flushes.shift(), dropped: this.client.droppedSeconds };
+    super.receive(item);
   }
 
   /** From sending the last sample of the first frame's window to the arrival of that frame. */
   latencyMs({ start }) {
-    const seconds = (start - this.#grid.frame) / FRAME_RATE + this.ready.config.window_ms / 1000;
-    const needed = this.#grid.sample + seconds * this.sampleRate;
+    const { frame, sample, dropped } = this.#grid;
+    const seconds = (start - frame) / this.ready.frame_rate + this.ready.config.window_ms / 1000;
+    const needed = sample + (seconds + this.client.droppedSeconds - dropped) * this.sampleRate;
     while (this.#waiting.length > 1 && this.#waiting[0].end < needed) this.#waiting.shift();
     return performance.now() - this.#waiting[0]?.time;
-  }
-
-  #command(type) {
-    this.socket.send(JSON.stringify({ type }));
   }
 }

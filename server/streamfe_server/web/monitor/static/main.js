@@ -1,6 +1,6 @@
 // Starts the page, and redraws it: the plots as frames arrive, words and figures at a reading pace.
 
-import { advice, judge, measure } from "./advice.js";
+import { advice, measure } from "./advice.js";
 import { get } from "./api.js";
 import { $, element, setText } from "./dom.js";
 import { Feed } from "./feed.js";
@@ -23,7 +23,6 @@ let frozen = null; // the history as it was when paused
 let frozenFeed = null; // choosing another source ends the pause
 let drawn = { time: 0 };
 let shownStream = null;
-let verdict = null;
 const shown = () => frozen ?? sources.feed.history;
 
 function draw(time) {
@@ -52,10 +51,8 @@ function report() {
   if (feed.stream !== shownStream) sources.showOptions();
   shownStream = feed.stream;
 
-  const signal = measure(shown());
-  verdict = judge(signal, verdict);
-  showAdvice(linkAdvice() ?? verdict);
-  showSignal(signal);
+  showAdvice(linkAdvice() ?? shown().advice ?? advice("plain", "Listening."));
+  showSignal(measure(shown()));
   drawVector(shown());
   if (frozen) return;
   showEnvironments(feed.history, feed.stream?.config.compensation);
@@ -63,6 +60,7 @@ function report() {
   setText($("about"), [
     input?.description ?? (feed.stream && describePublisher(feed.stream)),
     feed.stream?.config.cmn_variance ? "Its variance is normalised, so the second spectrum is not in true decibels." : "",
+    feed.stream?.config.detector === "energy" ? "Its detector takes any sound for speech." : "",
     link?.holdsFrames ? `This setting needs whole utterances, so frames come every ${UTTERANCE_S} s.` : "",
   ].filter(Boolean).join(" "));
 }

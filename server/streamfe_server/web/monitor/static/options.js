@@ -25,8 +25,8 @@ export class Options {
 
   /** The query of /v1/stream. */
   get query() {
-    const { environment, ...query } = this.#chosen;
-    return FIXED_ENVIRONMENT.includes(query.compensation) && environment ? this.#chosen : query;
+    const { environment, ...query } = { ...this.#chosen, detector: "learned" };
+    return FIXED_ENVIRONMENT.includes(query.compensation) && environment ? { ...query, environment } : query;
   }
 
   /** Shows the user's own choice, for the sources that this page sends. */

@@ -1,15 +1,15 @@
 // The figures beside the timeline.
 
 import { fitCanvas, partNames } from "./canvas.js";
+import { CLIPPED } from "./client/index.js";
 import { $, clamp, element, figure, setText } from "./dom.js";
-import { CLIPPED, FRAME_RATE } from "./protocol.js";
 import { palette } from "./theme.js";
 import { levelFraction } from "./timeline.js";
 
 export function drawMeter(history) {
-  const slots = history.recent(FRAME_RATE / 2);
+  const slots = history.recent(Math.ceil(history.frameRate / 2));
   // The bar jumps up and sinks slowly, like any level meter.
-  const held = Math.max(...slots.map((slot, index) => history.levelDb[slot] - (slots.length - index) / 2));
+  const held = Math.max(...slots.map((slot, index) => history.levelDb[slot] - (50 * (slots.length - index)) / history.frameRate));
   const [level, floor] = $("meter").children;
   level.style.transform = `scaleX(${levelFraction(held)})`;
   floor.style.transform = `scaleX(${levelFraction(Math.min(held, history.floorDb[slots.at(-1)])) || 0})`;

@@ -2,10 +2,10 @@
 
 import { advice } from "./advice.js";
 import { clockOffset, get } from "./api.js";
+import { Microphone } from "./client/index.js";
 import { $, setOptions } from "./dom.js";
 import { Feed } from "./feed.js";
 import { Subscription, Upload } from "./link.js";
-import { Microphone } from "./microphone.js";
 import { Options } from "./options.js";
 import { checkSize, decode, Player } from "./player.js";
 import { NOISES, simulate } from "./simulation.js";

@@ -1,9 +1,9 @@
 // The plots that scroll. Each is drawn afresh from the history, so pausing and themes cost nothing.
 
 import { fitCanvas, partNames } from "./canvas.js";
+import { CLIPPED, LOST, SPEECH } from "./client/index.js";
 import { $, clamp, element, figure, setText } from "./dom.js";
 import { CAPACITY } from "./history.js";
-import { CLIPPED, LOST, SPEECH } from "./protocol.js";
 import { palette } from "./theme.js";
 
 const LEVEL_RANGE_DB = [-90, 0];
@@ -29,6 +29,7 @@ export function drawTimeline(history) {
   drawHeatmap($("delivered"), history.delivered, bands, slots, columns, spectrum);
   drawHeatmap($("features"), history.scores, history.dim, slots, columns, features);
   drawLevel(history, slots, columns, colours);
+  drawProbability(history, slots, columns, colours);
   drawChoices(history, slots, columns, colours);
 }
 
@@ -90,6 +91,18 @@ function drawLevel(history, slots, columns, colours) {
   context.stroke(curve(history.floorDb));
   mark(CLIPPED, colours.bad, 4, 2);
   mark(LOST, colours.warn, height, 2);
+}
+
+function drawProbability(history, slots, columns, colours) {
+  const { context, width, height } = fitCanvas($("probability"));
+  const x = (index) => ((columns - slots.length + index) * width) / columns;
+  const area = new Path2D();
+  area.moveTo(x(0), height);
+  slots.forEach((slot, index) => area.lineTo(x(index + 0.5), height * (1 - history.probability[slot])));
+  area.lineTo(width, height);
+  context.fillStyle = colours.accent;
+  context.globalAlpha = 0.7;
+  context.fill(area);
 }
 
 function drawChoices(history, slots, columns, colours) {

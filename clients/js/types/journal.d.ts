@@ -1,0 +1,24 @@
+export const GAP: string;
+export const SNAPSHOT: string;
+/** @typedef {string | Uint8Array} Message */
+export class Journal {
+    /** @param {number} snapshotBytes @param {string} [state] */
+    constructor(snapshotBytes: number, state?: string);
+    unsentBytes: number;
+    droppedBytes: number;
+    /** Snapshots that were asked for and have not come. */
+    inFlight: number;
+    /** @param {Message} message */
+    add(message: Message): void;
+    checkpoint(): void;
+    /** Drops the oldest unsent audio, and leaves a gap in its place. @param {number} keepBytes */
+    shed(keepBytes: number): void;
+    /** Starts again from the snapshot, for a new connection. */
+    rewind(): void;
+    /** The next message to send, if there is one and it may go. @returns {Message | undefined} */
+    next(): Message | undefined;
+    /** What the user should see of something that the server sent. @param {import("./protocol.js").Item} item */
+    admit(item: import("./protocol.js").Item): import("./protocol.js").Notice | import("./protocol.js").Frames | null;
+    #private;
+}
+export type Message = string | Uint8Array;

@@ -1,0 +1,18 @@
+export class Microphone {
+    /** @param {string} [deviceId] One from `list`. */
+    static open(deviceId?: string): Promise<Microphone>;
+    /** Each device's id and name. A browser gives names only once it has had permission. */
+    static list(): Promise<string[][]>;
+    /** @private @param {MediaStream} stream */
+    private constructor();
+    /** @type {(samples: Float32Array) => unknown} Gets each 20 ms. */
+    onBlock: (samples: Float32Array) => unknown;
+    /** @type {() => unknown} Is called when the device goes away. */
+    onEnded: () => unknown;
+    sampleRate: number;
+    deviceId: string | undefined;
+    /** What the browser granted, which need not be what it was asked for. */
+    get description(): string;
+    close(): void;
+    #private;
+}

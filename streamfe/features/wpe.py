@@ -1,0 +1,227 @@
+"""Dereverberation by weighted prediction error (Nakatani et al., 2010; Caroselli et al., 2017).
+
+A room's late echoes are a filtered copy of what came before. So in each frequency bin the frame
+x[t] is predicted from some earlier ones, u = (x[t - lag] for each lag), and the prediction is
+taken away:
+
+    y[t] = x[t] - gᴴ u
+    R = sum of u uᴴ / |y|²,    p = sum of u x[t]* / |y|²,    g = (R + loading)⁻¹ p
+
+The weights 1 / |y|² make the filter fit where the talker is quiet and only the echoes are left.
+A short filter finds only part of the echoes, so the smoothed power of that part is taken from |y|²
+once more. Where there is no room to hear, there is next to no prediction, and so no change.
+The sums forget slowly, and take in speech alone, so a long pause does not undo what was learned.
+
+Sixteen bins are worked on at once, in the order that the FFT leaves them. These groups take turns
+to bring their sums up to date and to solve for g, so every frame costs about the same.
+"""
+
+import numpy as np
+
+from streamfe.analysis import Analysis
+from streamfe.engine.frame import ENERGY, SNR, SPECTRUM, WINDOWED, WorkingFrame
+from streamfe.engine.lanes import (
+    LANES,
+    Floats,
+    Lanes,
+    fma,
+    load,
+    maximum,
+    minimum,
+    spread,
+    store,
+    total,
+    zeros,
+)
+from streamfe.engine.stage import Stage
+from streamfe.engine.state import COUNT, FRACTION, POWER, SIGNED_POWER, VALUE, State
+from streamfe.engine.structs import kernel
+from streamfe.features.fft import Fft
+from streamfe.frames import MUTED, PAUSED
+
+_REACH_S, _MOST_TAPS = 0.24, 24
+_CLEARANCE = 0.75  # in windows: the nearest lag
+_MEMORY_S = 30.0
+_TURN = 16  # frames from one of a group's turns to its next
+_LOADING = 80.0  # holds the filter near zero until much has been heard
+_RELATIVE_LOADING = 1e-4  # keeps the solution within float32, even for a pure tone
+_ECHO_POLE, _LEAST_KEPT = 0.7, 0.25
+_WEIGHT_RANGE = 1e-2  # no frame counts as quieter than this share of the recent power
+_MOST_GAIN = 2.0  # in power. A filter for another place must not add echoes of its own
+_MAX_TAP = 4.0
+_SILENCE = 1.0  # a bin's power, well below that of 16-bit rounding
+
+
+@kernel
+def _get(array: Floats, index: int) -> tuple[Lanes, Lanes]:
+    """Complex numbers are stored as sixteen real parts, and then sixteen imaginary ones."""
+    return load(array, 2 * LANES * index), load(array, 2 * LANES * index + LANES)
+
+
+@kernel
+def _put(array: Floats, index: int, re: Lanes, im: Lanes) -> None:
+    store(array, 2 * LANES * index, re)
+    store(array, 2 * LANES * index + LANES, im)
+
+
+@kernel
+def _inner(a: Floats, i: int, b: Floats, j: int, count: int) -> tuple[Lanes, Lanes]:
+    """The sum of a[i + k] b[j + k]* over `count` values of k."""
+    rr = ii = ir = ri = spread(0.0)
+    for k in range(count):
+        (a_re, a_im), (b_re, b_im) = _get(a, i + k), _get(b, j + k)
+        rr, ii = fma(a_re, b_re, rr), fma(a_im, b_im, ii)
+        ir, ri = fma(a_im, b_re, ir), fma(a_re, b_im, ri)
+    return rr + ii, ir - ri
+
+
+@kernel
+def _row(i: int) -> int:
+    """Where row i of a lower triangle starts."""
+    return i * (i + 1) >> 1
+
+
+class Wpe(Stage):
+    """Replaces `frame.power`, and scales `frame.energy` with it."""
+
+    stored_as = "Wpe"
+    reads = (SNR, ENERGY, WINDOWED)
+    leaves = (SPECTRUM,)
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.fft = Fft(analysis.fft_points, analysis.window_samples)
+        # A frame that overlaps this one by much would predict the talker, and not the room.
+        nearest = int(np.ceil(_CLEARANCE * analysis.window_ms / analysis.hop_ms))
+        taps = min(round(_REACH_S * analysis.hop_rate), _MOST_TAPS)
+        # With the frame itself as a last lag of 0, one triangle holds both R and p.
+        self.lags = np.array([*range(nearest, nearest + taps), 0], np.int64)
+        groups = len(self.fft.turns)
+        self.forgetting = 1 - 1 / (_MEMORY_S * analysis.hop_rate)
+        self.loading = _LOADING * analysis.hop_rate / 100
+        self.history = zeros(groups, int(self.lags.max()) + _TURN, 2, LANES)  # the newest first
+        self.weights = zeros(groups, _TURN, LANES)  # by the frame's number, modulo the turn
+        self.recent_power, self.echo_power = zeros(2, groups, LANES)
+        self.sums = zeros(groups, _row(taps + 1), 2, LANES)
+        self.filters = zeros(groups, taps, 2, LANES)
+        self.weighted = zeros(_TURN, 2, LANES)
+        self.factor = zeros(_row(taps + 1), 2, LANES)
+        self.scaled = zeros(taps + 1, 2, LANES)
+        self.frames = 0
+        self.spoken = np.zeros(_TURN, np.int64)  # which of the latest frames count
+        self.broken = False  # the frames in the history did not lead up to the next one
+
+    def state(self) -> State:
+        return {
+            "history": (self.history, VALUE),
+            "weights": (self.weights, FRACTION),
+            "recent_power": (self.recent_power, POWER),
+            "echo_power": (self.echo_power, POWER),
+            "sums": (self.sums, SIGNED_POWER),
+            "filters": (self.filters, (-_MAX_TAP, _MAX_TAP)),
+            "frames": (self.view("frames"), COUNT),
+            "spoken": (self.spoken, FRACTION),
+            "broken": (self.view("broken"), FRACTION),
+        }
+
+    def end_utterance(self) -> None:
+        self.broken = True
+
+    @kernel
+    def step(self, frame: WorkingFrame) -> bool:
+        if frame.flags & MUTED:
+            self.broken = True
+            return True
+        turn = self.frames % _TURN
+        self.spoken[turn] = not frame.flags & PAUSED
+        spoken = 0
+        for age in range(_TURN):
+            spoken += self.spoken[age]
+        self.fft.transform_columns(frame.windowed)
+        before = after = spread(_SILENCE)
+        for group in range(len(self.history)):
+            re, im = self.fft.bins(group)
+            self.remember(group, re, im)
+            heard = fma(re, re, im * im)
+            left = self.subtract_echoes(group, heard, turn)
+            store(self.fft.shuffled, group * LANES, left)
+            before, after = before + heard, after + left
+            if group % _TURN == turn and spoken:
+                self.gather(group, turn, self.forgetting**spoken)
+                self.solve(group)
+        self.fft.unshuffle(frame.power)
+        frame.energy *= total(after) / total(before)
+        self.frames += 1
+        self.broken = False
+        return True
+
+    @kernel
+    def remember(self, group: int, re: Lanes, im: Lanes) -> None:
+        history, kept = self.history[group], 0.0 if self.broken else 1.0
+        store(self.echo_power, group * LANES, load(self.echo_power, group * LANES) * kept)
+        for age in range(len(history) - 1, 0, -1):
+            older_re, older_im = _get(history, age - 1)
+            _put(history, age, older_re * kept, older_im * kept)
+        _put(history, 0, re, im)
+
+    @kernel
+    def subtract_echoes(self, group: int, heard: Lanes, turn: int) -> Lanes:
+        """Return the power that is left, and note the frame's weight."""
+        history, taps = self.history[group], self.filters[group]
+        echo_re = echo_im = spread(0.0)
+        for tap in range(len(taps)):
+            (u_re, u_im), (g_re, g_im) = _get(history, self.lags[tap]), _get(taps, tap)
+            echo_re = echo_re + fma(u_re, g_re, u_im * g_im)
+            echo_im = echo_im + (u_im * g_re - u_re * g_im)
+        re, im = _get(history, 0)
+        re, im = re - echo_re, im - echo_im
+        left = minimum(fma(re, re, im * im), heard * _MOST_GAIN)
+        recent = maximum(load(self.recent_power, group * LANES) * 0.9, maximum(heard, _SILENCE))
+        store(self.recent_power, group * LANES, recent)
+        weight = float(self.spoken[turn]) / (fma(recent, _WEIGHT_RANGE, left) + _SILENCE)
+        store(self.weights[group], turn * LANES, weight)
+        echo = fma(echo_re, echo_re, fma(echo_im, echo_im, 1e-12))  # never a slow denormal number
+        echo = fma(load(self.echo_power, group * LANES) - echo, _ECHO_POLE, echo)
+        store(self.echo_power, group * LANES, echo)
+        return maximum(left - echo, left * _LEAST_KEPT)
+
+    @kernel
+    def gather(self, group: int, turn: int, kept: float) -> None:
+        """Add the frames since the group's last turn to its sums."""
+        history, sums = self.history[group], self.sums[group]
+        for i in range(len(self.lags)):
+            for age in range(_TURN):
+                weight = load(self.weights[group], (turn - age) % _TURN * LANES)
+                re, im = _get(history, self.lags[i] + age)
+                _put(self.weighted, age, re * weight, im * weight)
+            for j in range(i + 1):
+                re, im = _inner(self.weighted, 0, history, self.lags[j], _TURN)
+                old_re, old_im = _get(sums, _row(i) + j)
+                _put(sums, _row(i) + j, fma(old_re, kept, re), fma(old_im, kept, im))
+
+    @kernel
+    def solve(self, group: int) -> None:
+        """R = L D Lᴴ, with 1 / D kept on the diagonal. The last row then leaves only Lᴴ g."""
+        sums, factor, taps = self.sums[group], self.factor, self.filters[group]
+        for i in range(len(self.lags)):
+            for j in range(i + 1):
+                re, im = _get(sums, _row(i) + j)
+                known_re, known_im = _inner(self.scaled, 0, factor, _row(j), j)
+                if j < i:
+                    re, im, inverse = re - known_re, im - known_im, _get(factor, _row(j) + j)[0]
+                    _put(self.scaled, j, re, im)
+                    _put(factor, _row(i) + j, re * inverse, im * inverse)
+                else:
+                    loading = fma(re, _RELATIVE_LOADING, self.loading)
+                    _put(factor, _row(i) + i, 1.0 / maximum(re + loading - known_re, 1.0), im)
+        for i in range(len(taps) - 1, -1, -1):
+            re, im = _get(factor, _row(len(taps)) + i)
+            im = 0.0 - im
+            for j in range(i + 1, len(taps)):
+                (l_re, l_im), (g_re, g_im) = _get(factor, _row(j) + i), _get(taps, j)
+                re, im = re - fma(l_re, g_re, l_im * g_im), im - fma(l_re, g_im, 0.0 - l_im * g_re)
+            _put(taps, i, _bounded(re), _bounded(im))
+
+
+@kernel
+def _bounded(tap: Lanes) -> Lanes:
+    return minimum(maximum(tap, -_MAX_TAP), _MAX_TAP)
