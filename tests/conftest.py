@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+NO_CORPUS = "STREAMFE_CORPUS does not name the corpus folder"
+
 # A shell starts background jobs with Ctrl-C ignored, which the commands under test would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -25,7 +27,9 @@ def pytest_make_collect_report():
 
 
 def _fail_skips_in_ci(report):
-    if report.skipped and os.environ.get("STREAMFE_NO_SKIPS"):
+    # Someone without the corpus can run CI too. Whoever names a corpus must have it.
+    excused = NO_CORPUS in str(report.longrepr) and not os.environ.get("STREAMFE_CORPUS")
+    if report.skipped and os.environ.get("STREAMFE_NO_SKIPS") and not excused:
         report.outcome = "failed"
         report.longrepr = f"CI allows no skips: {report.longrepr}"
     return report
@@ -36,7 +40,7 @@ def corpus():
     """The folder of public recordings that docs/development.md describes."""
     folder = os.environ.get("STREAMFE_CORPUS")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("STREAMFE_CORPUS does not name the corpus folder")
+        pytest.skip(NO_CORPUS)
     return Path(folder).resolve()
 
 

@@ -21,6 +21,7 @@ from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings
 from streamfe_server.web.app import create_app
 from streamfe_server.web.sockets import handler_for
+from tests.rigs.sounds import changing_rooms
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MODULES = ("streamfe", "streamfe_clients.client", "streamfe_clients.recognizers")
@@ -69,7 +70,8 @@ def public_surface():
 def routes():
     for path, methods in create_app(Service(Settings())).openapi()["paths"].items():
         yield from (f"{method.upper()} {path}" for method in methods)
-    yield from (f"WS {path}" for path in ("/v1/stream", "/v1/streams/{name}") if handler_for(path))
+    sockets = ("/v1/stream", "/v1/streams", "/v1/streams/{name}", "/v1/twilio")
+    yield from (f"WS {path}" for path in sockets if handler_for(path))
 
 
 def test_the_public_surface_is_the_listed_one():
@@ -84,8 +86,9 @@ def test_help_does_without_numba():
         assert "numba" not in done.stderr
 
 
+SNAPSHOTS_V1 = np.load(FIXTURES / "snapshots-v1.npz")
 STORED = {
-    **{preset: (preset, {}) for preset in PRESETS},
+    **{preset: (preset, {}) for preset in PRESETS if f"{preset}.state" in SNAPSHOTS_V1},
     "resampled": ("robust", {"sample_rate": 44100, "rasta": "highpass", "dither": 1}),
     "held": ("robust", {"compensation": "mfcdcn", "cmn": "utterance", "max_held_frames": 20}),
     "cdcn": ("robust", {"compensation": "cdcn", "cmn": "sliding", "cmn_window": 20}),
@@ -97,7 +100,8 @@ CUT, END = 17777, 19000
 
 @pytest.mark.parametrize("name", STORED)
 def test_a_version_1_snapshot_continues_with_the_same_numbers(name, speech):
-    stored = np.load(FIXTURES / "snapshots-v1.npz")
+    stored = SNAPSHOTS_V1
+    assert len(stored) == 2 * len(STORED)
     front_end = FrontEnd(STORED[name][0], **STORED[name][1])
     fresh = front_end.push(speech[:END]).features
     front_end.restore(stored[f"{name}.state"].tobytes())
@@ -105,6 +109,17 @@ def test_a_version_1_snapshot_continues_with_the_same_numbers(name, speech):
     assert len(expected) >= 2
     for result in (front_end.push(speech[CUT:END]).features, fresh[-len(expected) :]):
         np.testing.assert_allclose(result, expected, atol=5e-3)
+
+
+@pytest.mark.parametrize("preset", [name for name in STORED if name in PRESETS])
+def test_a_minute_of_changing_rooms_gives_the_first_releases_numbers(preset, speech):
+    """The fixture has the first 13 values of every so many frames, and every speech flag."""
+    stored = np.load(FIXTURES / "features-v1.npz")
+    frames = FrontEnd(preset, detector="energy").push(changing_rooms(speech))
+    step = 7 if preset in ("robust", "neural") else 101
+    close = np.isclose(frames.features[::step, :13], stored[preset], rtol=1e-3, atol=5e-3)
+    assert close.mean() > 0.999  # on another processor, rounding may tip a frame's choice
+    np.testing.assert_array_equal(np.packbits(frames.speech), stored[f"{preset}.speech"])
 
 
 def test_a_version_1_model_opens_whole(speech):

@@ -20,7 +20,7 @@ from streamfe.engine.state import COUNT, DECIBELS, FRACTION, VALUE, State
 from streamfe.engine.structs import Struct, kernel
 from streamfe.frames import MUTED
 
-_BLEND = (0.6, 0.4)  # of the word's probability and the turn's
+BLEND = (0.6, 0.4)  # of the word's probability and the turn's
 
 
 class _Patterns(Struct):
@@ -47,7 +47,7 @@ class LearnedDetector(Stage):
         self.cues = Cues(rate)
         self.fine, self.coarse = map(_Patterns, CONVOLUTIONS, model.filters)
         self.network = Recurrent(model.layers)
-        self.blend = padded(_BLEND)
+        self.blend = padded(BLEND)
         self.hop = round(STEP_S * rate)
         self.opening = self.cues.length - round(FIRST_STEP_S * rate)  # zeros before the audio
         self.samples = zeros(self.cues.length + LANES)

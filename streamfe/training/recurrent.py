@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from streamfe.engine.archive import Arrays
 
+_MOMENTUM, _WEIGHT_DECAY = 0.95, 0.1
+
 
 class Net(nn.Module):  # type: ignore[misc]
     def __init__(self, inputs: int, dim: int, units: int) -> None:
@@ -69,10 +71,8 @@ class Descent:
     def __init__(self, net: Net, steps: int, peak_rate: float) -> None:
         inner = {k: p for k, p in net.named_parameters() if p.ndim == 2 and "output" not in k}
         rest = [p for name, p in net.named_parameters() if name not in inner]
-        self._optimisers = [
-            torch.optim.Muon(inner.values(), weight_decay=0.1, adjust_lr_fn="match_rms_adamw"),
-            torch.optim.AdamW(rest, weight_decay=0),
-        ]
+        self._momenta = {matrix: torch.zeros_like(matrix) for matrix in inner.values()}
+        self._adam = torch.optim.AdamW(rest, weight_decay=0)
         self._net, self._steps, self._peak_rate = net, steps, peak_rate
         self.done = 0
         # bfloat16 is much faster where the processor has it, and very slow elsewhere.
@@ -91,6 +91,25 @@ class Descent:
         self.done += 1
         # The rate rises over the first twentieth of the steps, and then falls in a straight line.
         share = min(20 * self.done / self._steps, 1.02 - self.done / self._steps)
-        for optimiser in self._optimisers:
-            optimiser.param_groups[0]["lr"] = self._peak_rate * share
-            optimiser.step()
+        rate = self._adam.param_groups[0]["lr"] = self._peak_rate * share
+        self._adam.step()
+        # PyTorch's own Muon always works in bfloat16, and is then most of a step on most laptops.
+        with torch.no_grad():
+            for matrix, momentum in self._momenta.items():
+                momentum.lerp_(matrix.grad, 1 - _MOMENTUM)
+                ahead = matrix.grad.lerp(momentum, _MOMENTUM)
+                direction = _orthogonalised(ahead.bfloat16() if self._bfloat16 else ahead)
+                matrix.mul_(1 - rate * _WEIGHT_DECAY)
+                # This size gives the update about the RMS that Adam's has (Liu et al., 2025).
+                matrix.add_(direction, alpha=-rate * 0.2 * max(matrix.shape) ** 0.5)
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """With all its singular values brought near 1, by five Newton-Schulz steps."""
+    is_tall = matrix.shape[0] > matrix.shape[1]
+    x = matrix.T if is_tall else matrix
+    x = x / x.norm().clamp(min=1e-7)
+    for _ in range(5):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x.T if is_tall else x

@@ -15,7 +15,7 @@ from scipy.ndimage import binary_dilation
 from typer.testing import CliRunner
 
 from streamfe import PRESETS, Config, FrontEnd, extract
-from streamfe_clients.cli import app, main
+from streamfe_clients.cli import app
 from streamfe_clients.extraction.trimming import Trimmer
 from tests.rigs.pulse import pulse_microphone
 
@@ -24,20 +24,6 @@ COMMAND = [sys.executable, "-m", "streamfe_clients.cli", "extract", "-p", "kaldi
 
 def mfcc(samples, rate=16000):
     return extract(samples, rate, "kaldi-mfcc")
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs the command in an empty folder, and gives its exit code and messages."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["streamfe", *COMMAND[3:], *arguments])
-        with pytest.raises(SystemExit) as exit:
-            main()
-        return exit.value.code, capsys.readouterr().err
-
-    return run
 
 
 @pytest.fixture

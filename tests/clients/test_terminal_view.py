@@ -17,10 +17,10 @@ from streamfe.protocol import decode_frames, decode_text, encode_frames
 from streamfe_clients.client import BlockingStream, Notice
 from streamfe_clients.terminal import drawing
 from streamfe_clients.terminal.history import History
-from streamfe_server.core.trace import trace_message
+from streamfe_server.core.trace import Tracer
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import PATIENCE_S, STREAMFE, serve, wait_until
-from tests.rigs.sounds import CONDITIONS, tone
+from tests.rigs.sounds import CONDITIONS, piano, tone
 
 pytest.importorskip("textual")
 
@@ -28,12 +28,11 @@ pytest.importorskip("textual")
 def history_of(samples):
     front_end = FrontEnd(trace=True)
     config = front_end.config.model_dump(mode="json")
-    history = History(
-        {"preset": "robust", "config": config, "environments": front_end.environments}
-    )
+    ready = {"preset": "robust", "config": config, "environments": front_end.environments}
+    history = History(ready | {"frame_rate": 100})
     frames = front_end.push(samples)
-    history.take(Notice("trace", decode_text(trace_message(front_end, frames))))
-    history.take(decode_frames(encode_frames(frames)))
+    history.take(Notice("trace", decode_text(Tracer(front_end.config).message(front_end, frames))))
+    history.take(decode_frames(encode_frames(frames), with_probability=True))
     return history
 
 
@@ -69,9 +68,17 @@ def test_advice_names_what_is_wrong(speech, title):
     assert history_of(CONDITIONS[title](speech)).advice().title == title
 
 
+def test_the_probability_of_speech_is_drawn(speech):
+    voice = speech[:32000] / np.float32(32768)
+    bars = drawing.spectra(history_of(np.r_[piano(2), voice]), 57, 20).split()[0].plain
+    assert bars.startswith("Speech")
+    assert set(bars[12:30]) <= set(" ▁▂")
+    assert "████" in bars[32:]
+
+
 def test_a_rising_tone_rises_in_the_picture():
     history = history_of(np.concatenate([tone(hz, 1) for hz in (300, 1500, 5000)]))
-    lines = drawing.spectra(history, 60, 19).split()[1:9]
+    lines = drawing.spectra(history, 60, 20).split()[2:10]
 
     def brightest_line(column):
         styles = [line.get_style_at_offset(Console(), column) for line in lines]
@@ -86,7 +93,7 @@ def test_a_rising_tone_rises_in_the_picture():
 @pytest.mark.parametrize(("width", "height"), [(0, 0), (10, 3), (50, 18), (600, 200)])
 def test_the_picture_fits_any_terminal(speech, width, height):
     lines = drawing.spectra(history_of(speech[:32000]), width, height).split()
-    assert len(lines) <= max(height, 5)
+    assert len(lines) <= max(height, 6)
     assert max(line.cell_len for line in lines) <= width
 
 

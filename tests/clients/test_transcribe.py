@@ -13,7 +13,7 @@ import soundfile
 from streamfe import PRESETS, FrontEnd
 from streamfe.data import SAMPLE
 from streamfe.errors import OptionError
-from streamfe_clients.evaluation.listing import read_listing, words
+from streamfe_clients.evaluation.listing import words
 from streamfe_clients.recognizers import Transcriber
 from tests.rigs.commands import refusal, streamfe
 from tests.rigs.server import COMPILE_S, STREAMFE, wait_until
@@ -45,11 +45,13 @@ def test_a_file_gives_a_line_for_each_sentence(preset):
 
 
 @pytest.mark.parametrize(("preset", "flags"), [("robust", []), ("whisper", TINY)])
-def test_a_server_a_publisher_and_a_transcriber_as_three_processes(server, preset, flags, corpus):
+def test_a_server_a_publisher_and_a_transcriber_as_three_processes(
+    server, preset, flags, real_speech
+):
     if preset == "whisper":
         pytest.importorskip("transformers")
-    recording = read_listing(corpus / "librispeech/dev.tsv")[1]
-    audio = soundfile.read(recording.path, dtype="int16")[0].tobytes()
+    said = "had he married a more a amiable woman he might have been made still more respectable than he was"
+    audio = real_speech[3].tobytes()
     name = ["--url", server.ws_url, "--name", preset]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     publish = [*STREAMFE, "stream", "-", "--sample-rate", "16000", "--preset", preset, *name]
@@ -63,11 +65,38 @@ def test_a_server_a_publisher_and_a_transcriber_as_three_processes(server, prese
             publisher.communicate(audio, COMPILE_S)
             text, complaints = listener.communicate(timeout=COMPILE_S)
     assert (publisher.returncode, listener.returncode) == (0, 0), complaints
-    assert jiwer.wer(recording.text, words(text.decode())) < 0.35
+    assert jiwer.wer(said, words(text.decode())) < 0.35
 
 
-def test_a_file_through_a_server_gives_its_words(server):
-    assert error_rate(streamfe("transcribe", SAMPLE, "--url", server.ws_url).stdout.split()) < 0.2
+@pytest.mark.parametrize(
+    "flags", [[], ["--recognizer", "whisper", *TINY]], ids=["sphinx", "whisper"]
+)
+def test_a_file_with_a_muted_stretch_gives_the_same_lines_through_a_server(
+    server, speech, flags, tmp_path
+):
+    pytest.importorskip("transformers" if flags else "pocketsphinx")
+    audio = np.r_[speech[:80000], np.zeros(6000, np.int16), speech[80000:]]
+    soundfile.write(path := tmp_path / "muted.wav", audio, 16000)
+    local = streamfe("transcribe", path, "--times", *flags).stdout
+    assert streamfe("transcribe", path, "--times", *flags, "--url", server.ws_url).stdout == local
+    assert error_rate(line.split("\t")[2] for line in local.splitlines()) < 0.2
+
+
+def test_whisper_may_write_as_many_tokens_as_bengali_needs(monkeypatch):
+    torch = pytest.importorskip("torch")
+    pytest.importorskip("transformers")
+    from streamfe_clients.recognizers.whisper import Whisper
+
+    whisper, limits = Whisper(PRESETS["whisper"], "openai/whisper-tiny"), []
+
+    def generate(_features, max_new_tokens, **_):
+        limits.append(max_new_tokens)
+        return torch.arange(100, 100 + min(25 * 10, max_new_tokens))[None]
+
+    monkeypatch.setattr(whisper._network, "generate", generate)
+    whisper.feed(np.zeros((1000, 80), np.float32))
+    whisper.finish()
+    assert limits[0] > 25 * 10
 
 
 def test_a_terminal_shows_words_before_the_utterance_ends(speech):

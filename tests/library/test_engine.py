@@ -82,18 +82,20 @@ def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
     assert compiles(tmp_path / "file" / "cache")
 
 
-def test_a_constant_from_another_module_cannot_go_stale(tmp_path):
+@pytest.mark.parametrize("form", ["{}", "({},)", "numpy.array([{}])"])
+def test_a_constant_from_another_module_cannot_go_stale(form, tmp_path):
+    read = "VALUE" if form == "{}" else "VALUE[0]"
     (tmp_path / "job.py").write_text(
         "from constants import VALUE\n"
         "from streamfe.engine.compiler import call\n"
         "from streamfe.engine.structs import kernel\n"
         "@kernel\n"
         "def value():\n"
-        "    return VALUE\n"
+        f"    return {read}\n"
         "print(call(value))\n"
     )
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     for value in (1, 22):
-        (tmp_path / "constants.py").write_text(f"VALUE = {value}")
+        (tmp_path / "constants.py").write_text(f"import numpy\nVALUE = {form.format(value)}")
         command = [sys.executable, tmp_path / "job.py"]
         assert int(subprocess.check_output(command, env=environment)) == value

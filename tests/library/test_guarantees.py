@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-import zlib
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -33,6 +33,12 @@ OPTIONS = [
     ("qss-mfcc", {"qss_max_ms": 80, "qss_threshold": 20, "hop_ms": 7.5, "noise_removal": True}),
     ("pfl2", {"pfl_alpha": 0.95, "pfl_beta": 0.5, "lifter_type": "bandpass", "energy": True}),
     ("acw", {"cepstra": 3, "lifter_type": "isd", "lifter_deviations": "0.1,2"}),
+    ("kaldi-mfcc", {"detector": "learned", "hop_ms": 7.5, "pause_ms": 200, "min_speech_ms": 90}),
+    ("osalpc1", {"detector": "learned", "speech_threshold": 0.8}),
+    ("whisper", {"dereverb": "wpe", "edges": "reflect-pad"}),
+    ("plp", {"dereverb": "wpe", "window_ms": 64, "hop_ms": 16}),
+    ("kaldi-mfcc", {"edges": "symmetric", "window_ms": 8, "hop_ms": 20, "bands": 13}),
+    ("neural", {"stack_frames": 3, "stack_stride": 4, "stack_before": 2}),
     ("lsmywe", {"lp_order": 40, "cepstra": 128}),
 ]
 CASES = [*((preset, {}) for preset in PRESETS), *OPTIONS]
@@ -58,7 +64,9 @@ def run(front_end, chunks, flush=True):
     parts = [front_end.push(chunk) for chunk in chunks] + ([front_end.flush()] if flush else [])
     starts = np.cumsum([parts[0].start] + [len(part) for part in parts[:-1]])
     assert [part.start for part in parts] == starts.tolist()
-    rows = np.concatenate([np.hstack([part.features, part.marks]) for part in parts])
+    rows = np.concatenate(
+        [np.column_stack([p.features, p.marks, p.speech_probability]) for p in parts]
+    )
     return rows, [event for part in parts for event in part.events]
 
 
@@ -73,7 +81,7 @@ def test_chunking_is_invisible(preset, options, rate, audio):
     samples = audio[rate]
     one_by_one = [*samples[: rate // 8, None], samples[:0], samples[rate // 8 :]]
     whole = run(FrontEnd(preset, rate, **options), [samples])
-    assert len(whole[0]) >= 190
+    assert len(whole[0]) * FrontEnd(preset, **options).config.stack_stride >= 190
     for chunks in (one_by_one, random_chunks(samples, rate)):
         rows, events = run(FrontEnd(preset, rate, **options), chunks)
         assert rows.tobytes() == whole[0].tobytes()
@@ -93,21 +101,29 @@ def test_frames_leave_on_time_and_never_change(preset, options, rate, audio):
     config = front_end.config
     heard_ms = 2000 - (5 if rate != config.analysis_rate else 0)
     whole_windows = int((heard_ms - config.window_ms) // config.hop_ms) + 1
-    assert len(early) >= whole_windows - front_end.lookahead_frames
-
-
-def state_size(front_end):
-    content = zlib.decompress(front_end.snapshot()[8:])
-    return len(content) - int.from_bytes(content[:4], "little")
+    assert len(early) >= whole_windows // config.stack_stride - front_end.lookahead_frames
 
 
 @every_case
-def test_state_does_not_grow(preset, options, speech):
+def test_memory_does_not_grow(preset, options, speech):
+    """Kernels cannot allocate, and whatever Python or NumPy keeps is counted here."""
     front_end = FrontEnd(preset, **options)
-    young = state_size(front_end)
-    for _ in range(2):
-        front_end.push(speech)
-    assert state_size(front_end) == young
+
+    def listen():
+        for chunk in speech[:48000].reshape(-1, 160):
+            front_end.push(chunk)
+        front_end.flush()
+
+    listen()
+    tracemalloc.start()
+    try:
+        listen()
+        young = tracemalloc.get_traced_memory()[0]
+        listen()
+        listen()
+        assert tracemalloc.get_traced_memory()[0] - young < 1500  # in 600 pushes
+    finally:
+        tracemalloc.stop()
 
 
 @every_case
@@ -118,7 +134,7 @@ def test_hostile_signals_give_finite_features(preset, options, rate, audio):
     signals = [0 * time, 0 * time + 0.5, np.sign(tone), tone, 1e-30 * tone, (time == 0.25) * 1.0]
     for chunks in (*([signal] for signal in signals), [*signals, audio[rate][:rate]]):
         rows, _ = run(FrontEnd(preset, rate, **options), chunks)
-        assert len(rows) > 20
+        assert len(rows) * FrontEnd(preset, **options).config.stack_stride > 20
         assert np.isfinite(rows).all()
 
 
@@ -144,7 +160,9 @@ for i, (preset, options, rate, cut) in enumerate(json.load(sys.stdin)):
     front_end = FrontEnd(preset, rate, **options)
     front_end.restore(given[f"state{i}"].tobytes())
     parts = front_end.push(given[f"audio{rate}"][cut:]), front_end.flush()
-    results[f"rows{i}"] = np.concatenate([np.hstack([p.features, p.marks]) for p in parts])
+    results[f"rows{i}"] = np.concatenate(
+        [np.column_stack([p.features, p.marks, p.speech_probability]) for p in parts]
+    )
     results[f"start{i}"] = parts[0].start
 np.savez(sys.argv[2], **results)
 """

@@ -1,10 +1,14 @@
 """The mel presets against the programs that they are named after."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 import soundfile
 
 from streamfe import extract
+from streamfe_clients.recognizers.whisper import clamp
 
 LENGTHS = (0, 1, 399, 400, 409, 410, 559, 560, 570, 1760, 10160)
 
@@ -35,12 +39,13 @@ def sphinx(samples, folder):
 
 
 @pytest.fixture(scope="module")
-def recordings(corpus):
+def recordings(real_speech):
+    """Those, and some of the corpus if it is there."""
+    corpus = Path(os.environ.get("STREAMFE_CORPUS") or os.devnull)
     paths = (
         sorted(corpus.glob("an4/dev/*/*"))[::30] + sorted(corpus.glob("librispeech/dev/*/*"))[::8]
     )
-    assert len(paths) >= 8
-    return [soundfile.read(path, dtype="int16")[0] for path in paths]
+    return real_speech + [soundfile.read(path, dtype="int16")[0] for path in paths]
 
 
 def assert_matches(ours, theirs, tolerance=2e-3):
@@ -80,4 +85,4 @@ def test_whisper_with_the_clamp_matches_transformers(bands, length, speech):
     peer = transformers.WhisperFeatureExtractor(feature_size=bands)
     theirs = peer(samples, sampling_rate=16000, padding="longest").input_features[0].T
     ours = extract(samples, 16000, "whisper", bands=bands)
-    assert_matches((np.maximum(ours, ours.max() - 8) + 4) / 4, theirs, 1e-3)
+    assert_matches(clamp(ours), theirs, 1e-3)

@@ -13,7 +13,7 @@ from streamfe import PRESETS, Config, Frames, FrontEnd, extract
 from streamfe_clients.client import BlockingStream, Notice
 from tests.rigs.browser import PHONE, chromium, monitor_page, pixels
 from tests.rigs.server import serve, wait_until
-from tests.rigs.sounds import CONDITIONS, tone
+from tests.rigs.sounds import CONDITIONS, piano, tone
 
 expect = pytest.importorskip("playwright.sync_api").expect
 
@@ -145,6 +145,17 @@ def test_advice_names_what_is_wrong(browser, server, speech):
             expect(page.locator("#advice strong")).to_have_text(title)
 
 
+def test_the_probability_of_speech_is_drawn(browser, server, speech):
+    with published(browser, server) as (page, speak):
+        speak(np.r_[piano(5), speech[:80000] / 32768])
+
+        def heights():
+            filled = (pixels(page, "probability")[..., 3] > 0).mean(axis=0)
+            return [half.mean() for half in np.array_split(filled, 2)]
+
+        wait_until(lambda: heights()[0] < 0.15 < 0.4 < heights()[1])
+
+
 def test_the_chosen_environment_follows_the_sample(page):
     expect(page.locator("#chosen")).to_have_text(re.compile(r"^[a-z]"))
     expect(page.locator("#chosen")).not_to_contain_text("telephone")
@@ -252,7 +263,7 @@ def test_the_page_recovers_from_a_server_restart(browser):
             expect(page.locator("#status")).to_have_text("Live")
             picture = pixels(page, "heard")
             wait_until(lambda: (pixels(page, "heard") != picture).any())
-            expect(page.locator("#lost-value")).to_have_text("1")
+            expect(page.locator("#lost-value")).to_have_text("none")  # the client replayed it
 
 
 def test_a_stream_in_the_address_is_waited_for(browser, server):

@@ -8,7 +8,7 @@ import pytest
 from scipy import fft
 
 from streamfe import PRESETS, FrontEnd
-from streamfe_server.core.trace import trace_message
+from streamfe_server.core.trace import Tracer
 
 # These are meant to flatten the spectrum, or its course in time.
 FLATTENING = ("rasta-plp", "jrasta-plp", "acw", "pfl1")
@@ -16,8 +16,8 @@ FLATTENING = ("rasta-plp", "jrasta-plp", "acw", "pfl1")
 
 def trace(samples, preset, **options):
     front_end = FrontEnd(preset, trace=True, **options)
-    frames = front_end.push(samples)
-    message = json.loads(trace_message(front_end, frames))
+    frames = front_end.push(samples) or front_end.flush()
+    message = json.loads(Tracer(front_end.config).message(front_end, frames))
     for key in ("heard", "delivered"):
         tenths = np.frombuffer(base64.b64decode(message[key]), "<i2")
         message[key] = tenths.reshape(len(frames), len(message["bands_hz"])) / 10
@@ -44,7 +44,7 @@ def test_every_preset_gives_a_picture_in_decibels_that_follows_the_audio(speech,
     heard, delivered = (message[key] - message[key].mean(axis=0) for key in ("heard", "delivered"))
     correlation = np.corrcoef(heard.ravel(), delivered.ravel())[0, 1]
     assert correlation > (0.5 if preset in FLATTENING else 0.8)
-    if preset not in FLATTENING:
+    if preset not in (*FLATTENING, "w2v-bert"):  # whose variance is normalised
         assert 0.7 < delivered.std() / heard.std() < 1.4
 
 

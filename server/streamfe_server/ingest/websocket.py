@@ -1,6 +1,5 @@
 """A WebSocket as a client of the core: PCM and control messages in, frames and events out."""
 
-from collections.abc import Collection
 from typing import Any
 
 from starlette.types import Receive, Scope, Send
@@ -14,8 +13,8 @@ from streamfe_server.core.service import Disconnected, Service
 from streamfe_server.logs import address_text
 
 _NORMAL_CLOSURE = 1000
-# A client that knows only the basic flags may refuse a `config` with options that it has not heard
-# of. These are the ones that it has.
+# A subscriber that knows only the basic flags may refuse a `config` with other options than
+# these.
 _BASIC_OPTIONS = """
     feature analysis_rate window_ms hop_ms edges remove_dc preemphasis preemphasis_scope window
     fft_size bank bands low_hz high_hz noise_removal log cepstra lifter energy lifter_type
@@ -25,6 +24,7 @@ _BASIC_OPTIONS = """
     deltas delta_mode delta_window max_held_frames
 """.split()  # noqa: SIM905
 _OF_THE_LAYOUT = ("sample_scale", "log_floor", "stack_", "cmvn", "cmn_")
+_DEFAULTS = Config().model_dump(mode="json")
 
 
 class Socket:
@@ -52,8 +52,9 @@ class Socket:
 
     async def send_ready(self, fields: dict[str, Any]) -> None:
         if "config" in fields and not self._full_flags:
-            config = _for_any_client(fields["config"], self.request.query_params.keys())
-            fields = fields | {"speech_probability": False, "config": config}
+            fields = fields | {"speech_probability": False}
+            if "frames" in fields:  # a subscriber, which did not choose the options
+                fields["config"] = _without_newer_options(fields["config"])
         await self.send(encode_text("ready", **fields))
 
     async def send(self, message: bytes | str) -> None:
@@ -73,14 +74,13 @@ class Socket:
             raise Disconnected(on_purpose=False) from None
 
 
-def _for_any_client(config: dict[str, Any], asked: Collection[str]) -> dict[str, Any]:
-    """Without the other options, unless the client named them or must know them to read a row."""
+def _without_newer_options(config: dict[str, Any]) -> dict[str, Any]:
+    """Those that change what a row means stay, so that such a stream is refused and not misread."""
     return {
         name: value
         for name, value in config.items()
         if name in _BASIC_OPTIONS
-        or name in asked
-        or (name.startswith(_OF_THE_LAYOUT) and value != Config.model_fields[name].default)
+        or (name.startswith(_OF_THE_LAYOUT) and value != _DEFAULTS.get(name))
     }
 
 

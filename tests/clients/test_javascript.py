@@ -1,0 +1,124 @@
+"""The JavaScript client: packed and installed for Node, and its example page in Chromium."""
+
+import functools
+import http.server
+import json
+import shutil
+import subprocess
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+from streamfe import FrontEnd
+from streamfe.frames import joined
+from tests.rigs.browser import chromium, monitor_page
+from tests.rigs.cluster import nginx, redis_server
+from tests.rigs.server import COMPILE_S, free_port, serve
+
+PACKAGE = Path(__file__).parents[2] / "clients" / "js"
+HOSTS = ("127.0.0.2", "127.0.0.3")
+
+# It sends half of the audio, says so, and sends the rest once it is told to.
+PROGRAM = """
+import { readFileSync } from "node:fs";
+import { once } from "node:events";
+import { Stream, Subscription } from "streamfe";
+
+const [url, token] = process.argv.slice(2);
+const audio = new Int16Array(new Uint8Array(readFileSync("speech.raw")).buffer);
+const settings = { sampleRate: 16000, encoding: "s16le", snapshotSeconds: 3, timed_events: false };
+const stream = await Stream.open(url, { ...settings, name: "node é", token });
+const subscription = await Subscription.open(url, "node é", { token });
+
+async function gather(client, onRows = () => {}) {
+  const [rows, texts] = [[], []];
+  for await (const item of client) {
+    if (item.type !== "frames") texts.push(item);
+    else onRows(rows.push(...item.rows().map(({ features }) => [...features])));
+  }
+  return { rows, texts };
+}
+
+let halfway;
+const reached = new Promise((resolve) => (halfway = resolve));
+const sent = gather(stream, (count) => count > 700 && halfway());
+const results = Promise.all([sent, gather(subscription)]);
+for (let at = 0; at < 120000; at += 1000) await stream.send(audio.subarray(at, at + 1000));
+await reached;
+console.log("halfway");
+await once(process.stdin, "data");
+process.stdin.destroy();
+await stream.send(new Uint8Array(audio.buffer, 240000, 1001));
+await stream.send(new Uint8Array(audio.buffer, 241001));
+stream.end();
+console.log(JSON.stringify(await results));
+await Stream.open(url, { sampleRate: 16000, preset: "none", token }).catch(({ code }) => {
+  console.log(code);
+});
+"""
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory, speech):
+    """A folder outside the checkout, with the packed client installed."""
+    if not shutil.which("npm"):
+        pytest.skip("npm is not installed")
+    folder = tmp_path_factory.mktemp("node")
+    (folder / "package.json").write_text('{"type": "module"}')
+    for command in (["pack", PACKAGE], ["install", "--no-audit", "./streamfe-0.1.0.tgz"]):
+        subprocess.run(["npm", "--silent", *command], cwd=folder, check=True, capture_output=True)
+    (folder / "program.js").write_text(PROGRAM)
+    speech.tofile(folder / "speech.raw")
+    return folder
+
+
+@pytest.mark.parametrize("ending", ["kill", "stop"])
+def test_node_gets_the_librarys_frames_through_a_replica_that_dies(project, speech, ending):
+    port, token = free_port(), "s3cret/+?>>~"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with redis_server() as redis, nginx(HOSTS, port) as proxy:
+        flags = ["--redis", redis.url, "--token", token, "--backlog-frames", 3000]
+        with (
+            serve("--host", HOSTS[0], *flags, port=port, ready=False) as first,
+            subprocess.Popen(
+                ["node", "program.js", proxy.url, token], cwd=project, **pipes
+            ) as node,
+        ):
+            try:
+                assert node.stdout.readline() == "halfway\n"
+                with serve("--host", HOSTS[1], *flags, port=port, ready=False):
+                    getattr(first, ending)()
+                    output, refusal = node.communicate("go\n", COMPILE_S)[0].splitlines()
+            finally:
+                node.kill()
+    front_end = FrontEnd()
+    expected = joined([front_end.push(speech), front_end.flush()])
+    for result in json.loads(output):
+        assert np.array(result["rows"], np.float32).tobytes() == expected.features.tobytes()
+        kinds = [text["type"] for text in result["texts"]]
+        assert ("reconnected" in kinds, "gap" in kinds, kinds[-1]) == (True, False, "done")
+    events = [(t["type"], t["frame"]) for t in json.loads(output)[0]["texts"] if "frame" in t]
+    assert events == [(event.type, event.frame) for event in expected.events]
+    assert refusal == "bad_option"
+
+
+def test_the_example_page_hears_an_utterance(speech, tmp_path):
+    expect = pytest.importorskip("playwright.sync_api").expect
+    soundfile.write(microphone := tmp_path / "microphone.wav", speech, 16000)
+    fake = ["--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream"]
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=PACKAGE)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as site:
+        threading.Thread(target=site.serve_forever, daemon=True).start()
+        origin = f"http://127.0.0.1:{site.server_port}"
+        with (
+            serve("--allow-origin", origin, ready=False) as server,
+            chromium(*fake, f"--use-file-for-fake-audio-capture={microphone}") as browser,
+            monitor_page(browser, f"{origin}/example/?server={server.ws_url}") as page,
+        ):
+            page.click("button")
+            expect(page.locator("output")).to_contain_text("utterance_end")
+        site.shutdown()
+    assert len((PACKAGE / "example" / "index.html").read_text().splitlines()) <= 20
