@@ -24,16 +24,25 @@ lint-js:
 	git diff --exit-code clients/js/types
 
 # The bundled models, from the `train` parts of the corpus: make models CORPUS=folder
-TRAIN = $(BIN)/streamfe train "$(CORPUS)/an4/train.tsv" "$(CORPUS)/librispeech/train.tsv" \
-	--root "$(CORPUS)" --seed 0 --notes "$(CREDITS)" --output streamfe/data/$*.sfm
+SPEECH = an4/train librispeech/train
+MORE-robust-2 = librispeech
+MORE-detector = common-voice librispeech librispeech-voices keywords
+MORE-neural-2 = $(MORE-detector)
+LISTS = $(foreach list,$(SPEECH) $(MORE-$*:%=extra/speech/%-train),"$(CORPUS)/$(list).tsv")
+TRAIN = $(BIN)/streamfe train $(LISTS) --root "$(CORPUS)" --seed 0 --notes "$(CREDITS)" \
+	--output streamfe/data/$*.$(if $(filter detector,$*),sfd,sfm)
 CREDITS = Trained in simulated environments on AN4 (Carnegie Mellon University), LibriSpeech \
-	(Panayotov et al., 2015), Aachen impulse responses (Jeub et al., 2009) and public noise \
+	(Panayotov et al., 2015), Aachen impulse responses (Jeub et al., 2009) and other public \
 	recordings. docs/development.md has the full credits.
 FLAGS-default = --environments recipes/default.toml --codewords 32
 FLAGS-paper = --environments recipes/default.toml --method paper
 FLAGS-neural = --environments recipes/neural.toml --method neural --hours 16 --epochs 5
+FLAGS-detector = --environments recipes/detector.toml --method detector --hours 90 --epochs 6
+FLAGS-robust-2 = --environments recipes/robust-2.toml --preset robust-2 --codewords 32
+FLAGS-neural-2 = --environments recipes/neural-2.toml --preset neural-2 --from neural \
+	--hours 24 --epochs 2 --learning-rate 0.002
 
-models: model-default model-paper model-neural
+models: model-default model-paper model-neural model-detector model-robust-2 model-neural-2
 
 model-%: .venv/.installed-train
 	$(if $(CORPUS),,$(error name the corpus folder: make $@ CORPUS=folder))

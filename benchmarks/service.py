@@ -1,7 +1,8 @@
 """What a stream costs the server, and how it holds up under load. Linux only; all on loopback.
 
     python -m benchmarks.service cost       CPU per message, against an app that only echoes
-    python -m benchmarks.service live       200 real-time streams, alone and beside bulk work
+    python -m benchmarks.service eager      messages a second for 50 clients that never wait
+    python -m benchmarks.service live       300 real-time streams, alone and beside bulk work
     python -m benchmarks.service soak       memory while connections come and go
 
 The server is pinned to one core, and the load comes from the others.
@@ -63,7 +64,7 @@ class Client(asyncio.Protocol):
         self.path, self.ready = path, asyncio.Event()
         self.buffer, self.sent, self.rows, self.in_order = b"", 0, 0, True
         self.due, self.latencies = deque(), []
-        self.upgraded = False
+        self.upgraded = self.eager = False
 
     def connection_made(self, transport):
         self.transport = transport
@@ -104,6 +105,8 @@ class Client(asyncio.Protocol):
         self.rows += rows
         if self.due:
             self.latencies.append(time.perf_counter() - self.due.popleft())
+        if self.eager:
+            self.speak()
 
     @property
     def whole(self):
@@ -111,10 +114,10 @@ class Client(asyncio.Protocol):
         return self.in_order and self.rows == (320 * self.sent - 410) // 160 + 1
 
 
-async def connect(port, path=STREAM):
+async def connect(port, path=STREAM, waits=True):
     loop = asyncio.get_running_loop()
     _, client = await loop.create_connection(lambda: Client(path), "127.0.0.1", port)
-    await asyncio.wait_for(client.ready.wait(), 60)
+    await asyncio.wait_for(client.ready.wait(), 60) if waits else await asyncio.sleep(0.01)
     return client
 
 
@@ -165,6 +168,7 @@ async def cost(options):
     ):
         cases = {
             "echo only": (peer, ""),
+            "kaldi-mfcc": (server, "&preset=kaldi-mfcc"),
             "robust": (server, ""),
             "robust, published": (server, "&name={}"),
             "robust, published through Redis": (replica, "&name={}"),
@@ -187,6 +191,48 @@ async def cost(options):
         share = statistics.median(e / r for e, r in zip(costs["echo only"], rounds, strict=True))
         print(f"  {name:32} {1e6 * statistics.median(rounds):4.0f} µs  {share:4.0%} of echo's rate")
     print(f"  {'Redis itself':32} {1e6 * statistics.median(redis_costs):4.0f} µs")
+
+
+async def eager(options):
+    """Each client sends its next 20 ms as soon as the last is answered."""
+    with echo_server() as peer, serve() as server:
+        cases = {
+            "echo only": (peer, ""),
+            "kaldi-mfcc": (server, "&preset=kaldi-mfcc"),
+            "robust": (server, ""),
+        }
+        groups = {
+            name: [await connect(target.port, STREAM + query) for _ in range(50)]
+            for name, (target, query) in cases.items()
+        }
+        for client in (*groups["kaldi-mfcc"], *groups["robust"]):
+            client.speak()  # the first 20 ms get no answer
+        rounds = {name: [] for name in cases}
+        for _ in range(7):
+            for name, clients in groups.items():
+                process = pinned(cases[name][0].process.pid)
+                sent, cpu, began = (
+                    sum(c.sent for c in clients),
+                    cpu_seconds(process),
+                    time.perf_counter(),
+                )
+                for client in clients:
+                    client.eager = True
+                    client.speak()
+                await asyncio.sleep(options.seconds or 1)
+                took = time.perf_counter() - began
+                rounds[name].append(
+                    [sum(c.sent for c in clients) - sent, cpu_seconds(process) - cpu]
+                    / np.array(took)
+                )
+                for client in clients:
+                    client.eager = False
+                await asyncio.sleep(0.1)
+    print("20 ms messages a second, for 50 eager clients (median of 7 rounds)")
+    for name, results in rounds.items():
+        rate, load = np.median(results, axis=0)
+        share = np.median(np.divide(results, rounds["echo only"])[:, 0])
+        print(f"  {name:12} {rate:6.0f}  {share:4.0%} of echo's rate  server CPU {load:4.0%}")
 
 
 @contextmanager
@@ -285,11 +331,11 @@ async def soak(options):
 
 
 if __name__ == "__main__":
-    parts = {"cost": cost, "live": live, "soak": soak, "bulk": flood}
+    parts = {"cost": cost, "eager": eager, "live": live, "soak": soak, "bulk": flood}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts, nargs="?", default="cost")
     parser.add_argument("--seconds", type=float)
-    parser.add_argument("--streams", type=int, default=200)
+    parser.add_argument("--streams", type=int, default=300)
     parser.add_argument("--url", help=argparse.SUPPRESS)
     parser.add_argument("--kind", help=argparse.SUPPRESS)
     arguments = parser.parse_args()

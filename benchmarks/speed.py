@@ -42,9 +42,9 @@ def kaldi_native(chunks):
     return run
 
 
-def in_chunks(preset, rate=16000):
-    front_end = FrontEnd(preset, rate)
-    chunks = list(np.repeat(SAMPLES, rate // 16000).reshape(len(CHUNKS), -1))
+def in_chunks(preset, rate=16000, **options):
+    front_end = FrontEnd(preset, rate, **options)
+    chunks = list(SAMPLES[np.arange(60 * rate) * 16000 // rate].reshape(len(CHUNKS), -1))
 
     def run():
         for chunk in chunks:
@@ -79,22 +79,30 @@ def scipy_fft(batch):
     return run
 
 
-def microseconds_per_frame(jobs):
+def least_seconds(jobs):
     best = dict.fromkeys(jobs, np.inf)
     for _ in range(TURNS):
         for name, job in jobs.items():
             start = time.process_time()
             job()
             best[name] = min(best[name], time.process_time() - start)
-    return {name: 1e6 * seconds / len(CHUNKS) for name, seconds in best.items()}
+    return best
+
+
+def microseconds_per_frame(jobs):
+    return {name: 1e6 * seconds / len(CHUNKS) for name, seconds in least_seconds(jobs).items()}
 
 
 def main():
     groups = {
         "In 10 ms chunks": {
             "kaldi-native-fbank": kaldi_native(CHUNKS),
-            **{preset: in_chunks(preset) for preset in ("kaldi-mfcc", "robust", "neural")},
-            "robust from 48 kHz": in_chunks("robust", 48000),
+            "kaldi-mfcc": in_chunks("kaldi-mfcc"),
+            "kaldi-mfcc from 48 kHz": in_chunks("kaldi-mfcc", 48000),
+            "kaldi-mfcc from 44.1 kHz": in_chunks("kaldi-mfcc", 44100),
+            "robust, detector=energy": in_chunks("robust", detector="energy"),
+            **{name: in_chunks(name) for name in ("robust", "robust-2", "neural", "neural-2")},
+            "whisper, dereverb=wpe": in_chunks("whisper", dereverb="wpe"),
             "floor: an empty numba call": empty_calls(),
             "floor: scipy's FFT alone": scipy_fft(1),
         },

@@ -16,6 +16,8 @@ import typer.main
 
 from streamfe import PRESETS, Config, FrontEnd, extract
 from streamfe.compensation.model import load_model
+from streamfe.data import bundled_models
+from streamfe.detection.model import load_detector
 from streamfe_clients.cli import app
 from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings
@@ -32,6 +34,8 @@ NAMES = (
     "streamfe.formats.open_writer",
     "streamfe.protocol.ServiceError",
     "streamfe.warmup.compile_all",
+    "streamfe_clients.recognizers.whisper.clamp",
+    "streamfe_clients.recognizers.whisper.input_features",
     "streamfe_clients.microphone.Block",
     "streamfe_clients.microphone.Microphone",
 )
@@ -57,9 +61,8 @@ def public_surface():
     yield from (f"streamfe.FrontEnd.{name}" for name in vars(FrontEnd()) if name[0] != "_")
     yield from (f"option {name}={field.default}" for name, field in Config.model_fields.items())
     yield from (f"preset {name} {FrontEnd(name).fingerprint}" for name in PRESETS)
-    yield from (
-        f"model {name} {load_model(name).digest}" for name in ("default", "paper", "neural")
-    )
+    yield from (f"model {name} {load_model(name).digest}" for name in bundled_models())
+    yield f"detector {load_detector().digest}"
     yield from (f"setting STREAMFE_{name.upper()}" for name in Settings.model_fields)
     for name, command in typer.main.get_command(app).commands.items():
         flags = (flag for p in command.params for flag in p.opts if flag.startswith("-"))

@@ -1,5 +1,6 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
+import os
 import re
 import shlex
 import shutil
@@ -8,14 +9,17 @@ import sys
 from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer.main
 
 from streamfe.data import SAMPLE
 from streamfe_clients.cli import app
+from streamfe_clients.client import BlockingAnnouncements, BlockingSubscription
 from tests.rigs.commands import streamfe
 from tests.rigs.pulse import pulse_microphone
-from tests.rigs.server import COMPILE_S
+from tests.rigs.recordings import needs_ffmpeg
+from tests.rigs.server import COMPILE_S, STREAMFE, free_port
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,12 +42,25 @@ def folder(tmp_path):
     return tmp_path
 
 
+def save_a_stand_in_encoder(path):
+    """It has the inputs of icefall's export, and refuses any other type or shape."""
+    onnx = pytest.importorskip("onnx")
+    text = """<ir_version: 8, opset_import: ["": 17]>
+        encoder (float[N, T, 80] x, int64[N] x_lens) => (float[N, T, 80] y) { y = Relu(x) }"""
+    onnx.save(onnx.parser.parse_model(text), path)
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, server, folder):
     (folder / "example.py").write_text(
         "\n".join(blocks(page, "python")).replace("ws://127.0.0.1:8000", server.ws_url)
     )
-    listens = "Microphone(" in (folder / "example.py").read_text()
+    source = (folder / "example.py").read_text()
+    for module in {"lhotse", "onnxruntime", "transformers"} & set(source.split()):
+        pytest.importorskip(module)
+    if "encoder.onnx" in source:
+        save_a_stand_in_encoder(folder / "encoder.onnx")
+    listens = "Microphone(" in source
     with pulse_microphone() if listens else nullcontext() as rig:
         command, environment = [sys.executable, "example.py"], rig and rig.env
         subprocess.run(command, cwd=folder, env=environment, check=True, timeout=COMPILE_S)
@@ -58,6 +75,52 @@ def test_the_readmes_commands_run(server, folder):
         streamfe(*(word.replace("ws://127.0.0.1:8000", server.ws_url) for word in line), cwd=folder)
 
 
+def test_a_newcomer_can_add_a_front_end_and_step_through_it(folder):
+    page = ROOT / "docs" / "architecture.md"
+    package = shutil.copytree(ROOT / "streamfe", folder / "streamfe")
+    stage = blocks(page, "python")[0].replace(
+        "        return True", "        breakpoint()\n        return True"
+    )
+    (package / "features" / "root.py").write_text(blocks(page, "python")[0])
+    families = (package / "families.py").read_text()
+    entry = "FAMILIES = {\n" + blocks(page, "text")[0]
+    (package / "families.py").write_text(families.replace("FAMILIES = {", entry))
+    (line,) = command_lines(page)
+    streamfe(*line, cwd=folder)
+    assert np.load(folder / "talk.npy").shape == (2004, 80)
+
+    (package / "features" / "root.py").write_text(stage)
+    stepping = {"input": "p len(self.last)\n", "env": os.environ | {"STREAMFE_INTERPRET": "1"}}
+    done = subprocess.run(
+        [*STREAMFE, *line], cwd=folder, capture_output=True, text=True, **stepping
+    )
+    assert "(Pdb) 80" in done.stdout
+
+
+@needs_ffmpeg
+def test_the_rtp_recipe_publishes_a_call(server):
+    port, lines = free_port(), blocks(ROOT / "docs" / "carriers.md", "sh")[-1]
+    receive, publish = map(shlex.split, lines.replace("5004", str(port)).split("|"))
+    as_a_telephone = "-t 6 -af aresample=8000,asetnsamples=160 -c:a pcm_mulaw -f rtp"
+    send = ["ffmpeg", "-v", "error", "-re", "-i", SAMPLE, *as_a_telephone.split()]
+    receive[3:3] = ["-localaddr", "127.0.0.1"]
+    with (
+        BlockingAnnouncements(server.ws_url) as announcements,
+        subprocess.Popen(receive, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as receiver,
+        subprocess.Popen([*STREAMFE, *publish[1:], "--url", server.url], stdin=receiver.stdout),
+    ):
+        try:
+            subprocess.run([*send, f"rtp://127.0.0.1:{port}"], check=True, capture_output=True)
+            opened = next(iter(announcements)).fields
+            with BlockingSubscription(
+                server.ws_url, "line-1", stream_id=opened["stream_id"]
+            ) as line:
+                assert any(getattr(item, "type", "") == "utterance_start" for item in line)
+        finally:
+            receiver.kill()
+    assert opened["sample_rate"] == 8000
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_commands_flags_and_links_exist(page):
     for name, *words in command_lines(page):
@@ -65,3 +128,6 @@ def test_commands_flags_and_links_exist(page):
         assert {word for word in words if re.match("--?[a-z]", word)} <= known | {"--help"}
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

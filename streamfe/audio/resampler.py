@@ -14,7 +14,22 @@ from numpy.typing import NDArray
 from streamfe.audio.samples import not_audio
 from streamfe.engine.compiler import native
 from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT, is_audio
-from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, total, zeros
+from streamfe.engine.lanes import (
+    LANES,
+    Floats,
+    Lanes,
+    copy,
+    fma,
+    load,
+    maximum,
+    minimum,
+    padded,
+    spread,
+    store,
+    total,
+    zeros,
+)
+from streamfe.engine.matrix import Matrix
 from streamfe.engine.pipeline import REFUSED, Pipeline
 from streamfe.engine.state import COUNT, State, Stateful
 from streamfe.engine.structs import Struct, kernel
@@ -24,7 +39,7 @@ _ATTENUATION_DB = 80
 _MAX_TABLE = 1 << 19  # past this, as for 47999 Hz, the nearest phase stands in
 _LEAST_ROOM = 64  # in the ring, for new samples. Snapshots depend on it
 _BLOCK = 2048
-_ROW_SHIFT = 40  # a shift is much quicker than a division, and with so many bits as exact
+_MAX_PERIOD = 640  # outputs, as from 11025 Hz
 
 
 @lru_cache(maxsize=16)
@@ -41,6 +56,17 @@ def _design(source: int, target: int, half: int) -> Floats:
     return padded(taps / taps.sum(axis=1, keepdims=True))
 
 
+@lru_cache(maxsize=16)
+def _matrix(source: int, target: int, half: int, period: int) -> Matrix:
+    """Row m weighs the inputs for output m. The rows repeat after `period` inputs."""
+    taps = _design(source, target, half)[:, : 2 * half]
+    weights = np.zeros((max(period * target // source, 1), period + 2 * half), np.float32)
+    for output in range(period * target // source):
+        centre, phase = divmod(output * source, target)
+        weights[output, centre : centre + 2 * half] = taps[phase * len(taps) // target]
+    return Matrix(weights)
+
+
 class Resampler(Stateful):
     stored_as = "Resampler"
 
@@ -54,9 +80,12 @@ class Resampler(Stateful):
         self.received = 0
         # The next output lies at input sample centre + phase / target.
         self.centre = self.phase = 0
-        self.stride, self.excess = divmod(source, target)
-        self.row_scale = -(-(len(self.taps) << _ROW_SHIFT) // target)
-        self.starts, self.rows = np.zeros((2, 4), np.int64)
+        self.period = math.lcm(target // math.gcd(source, target), LANES) * source // target
+        span = 2 * self.half + LANES * source // target + 8  # of the inputs to sixteen outputs
+        # Rates such as 47999 Hz have too long a period, and are done one output at a time.
+        self.has_matrix = self.period * target // source <= _MAX_PERIOD and span <= self.capacity
+        self.matrix = _matrix(source, target, self.half, self.period if self.has_matrix else 0)
+        self.group = zeros(LANES)
         samples = np.empty(0, np.float32)
         self._convert = native(Resampler.convert, self, samples, samples)
 
@@ -69,7 +98,8 @@ class Resampler(Stateful):
         }
 
     def is_consistent(self) -> bool:
-        return 0 <= self.centre + self.half - self.received <= self.half
+        on_the_grid = (self.centre * self.target + self.phase) % self.source == 0
+        return on_the_grid and 0 <= self.centre + self.half - self.received <= self.half
 
     def push(self, samples: NDArray[Any]) -> Floats:
         """Mono int16 or float32 in, float32 out."""
@@ -89,57 +119,56 @@ class Resampler(Stateful):
     @kernel
     def convert(self, samples: NDArray[Any], out: Floats) -> int:
         """Return the number of samples written. `samples` must be audio."""
-        count, ring = 0, self.ring
+        count = 0
+        while True:
+            # Outputs are numbered from the start of their period, which is input sample `origin`.
+            origin = self.centre - self.centre % self.period
+            first = ((self.centre - origin) * self.target + self.phase) // self.source
+            last = first | (LANES - 1) if self.has_matrix else first
+            missing = origin + last * self.source // self.target + self.half + 1 - self.received
+            taken = min(max(missing, 0), len(samples))
+            self.write(samples[:taken])
+            samples = samples[taken:]
+            covered = (self.received - self.half - origin) * self.target
+            due = min(last + 1, (covered + self.source - 1) // self.source)
+            if due <= first:
+                return count
+            sums = self.group_from(origin, first) if self.has_matrix else spread(self.next_output())
+            store(self.group, 0, minimum(maximum(sums, -MAX_FLOAT), MAX_FLOAT))
+            copy(out[count:], self.group[first % LANES :], due - first)
+            count += due - first
+            offset, self.phase = divmod(due * self.source, self.target)
+            self.centre = origin + offset
+
+    @kernel
+    def group_from(self, origin: int, output: int) -> Lanes:
+        """Sixteen outputs at once. Those that are not due yet come out wrong, and are left."""
+        group = output // LANES
+        start = origin + 1 - self.half + self.matrix.spans[group, 0]
+        return self.matrix.outputs_of(group, self.ring[start & (self.capacity - 1) :])
+
+    @kernel
+    def next_output(self) -> float:
+        weights = self.taps[self.phase * len(self.taps) // self.target]
+        samples, sums = (
+            self.ring[(self.centre + 1 - self.half) & (self.capacity - 1) :],
+            spread(0.0),
+        )
+        for i in range(0, len(weights), LANES):
+            sums = fma(load(samples, i), load(weights, i), sums)
+        return float(total(sums))
+
+    @kernel
+    def write(self, samples: NDArray[Any]) -> None:
         scale = np.float32(1 / FULL_SCALE if samples.itemsize == 2 else 1)
         while len(samples):
             at = self.received & (self.capacity - 1)
-            taken = min(len(samples), self.capacity - at, self.capacity - 2 * self.half)
-            low, high = ring[at:], ring[at + self.capacity :]
-            for i in range(taken):
+            count = min(len(samples), self.capacity - at)
+            low, high = self.ring[at:], self.ring[at + self.capacity :]
+            for i in range(count):
                 low[i] = high[i] = np.float32(samples[i]) * scale
-            self.received += taken
-            samples = samples[taken:]
-            while self.centre + self.half < self.received:
-                due, values = self.plan(), self.four_outputs()
-                for i in range(due):
-                    out[count + i] = min(max(values[i], -MAX_FLOAT), MAX_FLOAT)
-                count += due
-        return count
-
-    @kernel
-    def plan(self) -> int:
-        """Find the samples and the weights of up to four outputs that are due, and count them."""
-        due = 0
-        centre, phase = self.centre, self.phase
-        while due < 4 and centre + self.half < self.received:
-            self.starts[due] = (centre + 1 - self.half) & (self.capacity - 1)
-            self.rows[due] = phase * self.row_scale >> _ROW_SHIFT
-            due, centre, phase = due + 1, centre + self.stride, phase + self.excess
-            if phase >= self.target:
-                centre, phase = centre + 1, phase - self.target
-        self.centre, self.phase = centre, phase
-        return due
-
-    @kernel
-    def four_outputs(self) -> tuple[float, float, float, float]:
-        """Four sums at once keep the processor busy, where one would wait for itself."""
-        ring, taps, width = self.ring, self.taps, self.taps.shape[1]
-        w, x, y, z = self.starts[0], self.starts[1], self.starts[2], self.starts[3]
-        a = b = c = d = spread(0.0)
-        if len(taps) == 1:  # as from 48 kHz, where one load of the weights serves all four
-            for i in range(0, width, LANES):
-                tap = load(taps, i)
-                a, b = fma(load(ring, w + i), tap, a), fma(load(ring, x + i), tap, b)
-                c, d = fma(load(ring, y + i), tap, c), fma(load(ring, z + i), tap, d)
-        else:
-            p, q = self.rows[0] * width, self.rows[1] * width
-            r, s = self.rows[2] * width, self.rows[3] * width
-            for i in range(0, width, LANES):
-                a = fma(load(ring, w + i), load(taps, p + i), a)
-                b = fma(load(ring, x + i), load(taps, q + i), b)
-                c = fma(load(ring, y + i), load(taps, r + i), c)
-                d = fma(load(ring, z + i), load(taps, s + i), d)
-        return total(a), total(b), total(c), total(d)
+            self.received += count
+            samples = samples[count:]
 
 
 class Resampling(Struct):

@@ -13,6 +13,7 @@ import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -28,10 +29,27 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from streamfe.engine.mode import INTERPRET
+from streamfe.engine.passes import EntryCompiler
 from streamfe.engine.structs import BY_ADDRESS, JIT_OPTIONS, Struct, StructType, array_type
 
 # The modules whose source goes into every kernel.
-_ENGINE = {__name__, *(f"streamfe.engine.{name}" for name in ("lanes", "lanes_llvm", "structs"))}
+_ENGINE = {
+    f"streamfe.engine.{name}" for name in ("compiler", "lanes", "lanes_llvm", "passes", "structs")
+}
+_may_compile = ContextVar("may_compile", default=True)
+
+
+class NotCachedError(Exception):
+    """A kernel would have to be compiled, inside `from_cache_only`."""
+
+
+@contextlib.contextmanager
+def from_cache_only() -> Iterator[None]:
+    token = _may_compile.set(False)
+    try:
+        yield
+    finally:
+        _may_compile.reset(token)
 
 
 def native(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
@@ -117,12 +135,15 @@ def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: 
             with contextlib.suppress(OSError, pickle.UnpicklingError, EOFError):
                 saved = pickle.loads((folder / name).read_bytes())
                 return CompileResult._rebuild(cpu_target.target_context, *saved)
+        if not _may_compile.get():
+            raise NotCachedError(name)
         _announce()
         dispatcher = numba.njit(
             kinds if for_python else types.boolean(*kinds),
             nogil=True,
             no_cpython_wrapper=not for_python,
             no_cfunc_wrapper=True,
+            pipeline_class=EntryCompiler,
             **JIT_OPTIONS,
         )(function)
         result = dispatcher.overloads[kinds]
@@ -142,6 +163,15 @@ def _folders() -> list[Path]:
         return [Path(chosen)]
     user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
     return [Path(__file__).parent / "__pycache__", Path(os.path.expanduser(user), "streamfe")]  # noqa: PTH111
+
+
+def has_a_writable_cache() -> bool:
+    for folder in _folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder):
+                return True
+    return False
 
 
 def _save(name: str, content: bytes) -> None:

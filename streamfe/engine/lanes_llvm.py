@@ -89,6 +89,16 @@ def _times_power_of_two(builder: Any, x: Any, exponent: Any) -> Any:
     return builder.bitcast(builder.add(builder.bitcast(x, _INTS), shift), _FLOATS)
 
 
+def _on_bits(instruction: Callable[..., Any], operand: int) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        bits = instruction(builder, builder.bitcast(x, _INTS), _INTS(operand))
+        return builder.bitcast(bits, _FLOATS)
+
+    return _unary(emit)
+
+
+upper_half = _on_bits(ir.IRBuilder.and_, -1 << 16)
+lower_half = _on_bits(ir.IRBuilder.shl, 16)
 spread = _unary(lambda _, a: a)
 first = _unary(lambda builder, a: builder.extract_element(a, ir.IntType(32)(0)), types.float32)
 absolute = _unary(_llvm("fabs"))

@@ -47,6 +47,14 @@ def swap(vector: Any, span: int) -> Any:
     return vector[_LANE ^ span]
 
 
+def upper_half(vector: Any) -> Any:
+    return (vector.view(np.uint32) >> 16 << 16).view(np.float32)
+
+
+def lower_half(vector: Any) -> Any:
+    return (vector.view(np.uint32) << 16).view(np.float32)
+
+
 def total(vector: Any) -> Any:
     for span in (8, 4, 2, 1):
         vector = vector + swap(vector, span)

@@ -31,6 +31,7 @@ from numba.np.numpy_support import from_dtype
 from numpy.typing import NDArray
 
 from streamfe.engine.mode import INTERPRET
+from streamfe.engine.passes import InlineCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -86,7 +87,7 @@ class Struct:
             if layout is None or name not in layout.kind.fields:
                 object.__setattr__(self, name, value)
             else:
-                _check_assignment(layout.kind, name, isinstance(value, float | np.floating))
+                layout.kind.check_assignment(name, isinstance(value, float | np.floating))
                 layout.numbers[name][0] = value
 
     def __reduce__(self) -> Never:
@@ -131,20 +132,12 @@ def _lay_out(struct: Struct) -> None:
         BY_ADDRESS[struct.address] = struct
 
 
-def _check_assignment(struct_type: "StructType", name: str, is_float: bool) -> None:
-    kind, attribute = struct_type.fields[name][1], f"{struct_type.owner.__name__}.{name}"
-    if not isinstance(kind, types.Number):
-        raise TypeError(f"{attribute} is in use by kernels: change its contents, not the attribute")
-    if is_float and kind is types.int64:
-        raise TypeError(f"{attribute} started as an int, and is given a float: start it as 0.0")
-
-
 def kernel(function: Function) -> Function:
     """Make a function, or a method of a struct, callable from compiled code.
 
     Nothing is compiled until `compiler.native` is asked for an entry point that reaches it.
     """
-    register_jitable(**JIT_OPTIONS, forceinline=True)(function)
+    register_jitable(**JIT_OPTIONS, forceinline=True, pipeline_class=InlineCompiler)(function)
     if function.__qualname__ != function.__name__:
 
         def call_method(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -163,6 +156,13 @@ class StructType(types.Type):  # type: ignore[misc]
         self.fields = fields
         members = ", ".join(f"{name}: {kind}" for name, (_, kind) in fields.items())
         super().__init__(f"{owner.__module__}.{owner.__qualname__}({members})")
+
+    def check_assignment(self, name: str, is_float: bool) -> None:
+        kind, attribute = self.fields[name][1], f"{self.owner.__name__}.{name}"
+        if not isinstance(kind, types.Number):
+            raise TypeError(f"{attribute} is in use by kernels: change its contents instead")
+        if is_float and kind is types.int64:
+            raise TypeError(f"{attribute} started as an int, and is given a float: start it as 0.0")
 
 
 register_model(StructType)(models.OpaqueModel)
@@ -233,7 +233,6 @@ def _get(context: Any, builder: Any, struct_type: StructType, struct: Any, name:
 @lower_setattr_generic(StructType)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     offset, kind = signature.args[0].fields[name]
-    _check_assignment(signature.args[0], name, isinstance(signature.args[1], types.Float))
     value = context.cast(builder, arguments[1], signature.args[1], kind)
     builder.store(value, _pointer(builder, arguments[0], offset, value.type))
 

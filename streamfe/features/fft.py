@@ -33,8 +33,8 @@ from streamfe.engine.structs import Struct, kernel
 @lru_cache(maxsize=16)
 def _tables(size: int, length: int) -> tuple[Floats, Floats, Floats, NDArray[np.uint16]]:
     rows, lane = size // LANES, np.arange(LANES)
-    angle = 2 * np.pi * np.outer(np.arange(-(-length // LANES)), np.arange(rows + -rows % 8)) / rows
-    hartley = ((np.cos(angle) + np.sin(angle)) / 2).reshape(len(angle), -1, 8).swapaxes(0, 1)
+    angle = 2 * np.pi * np.outer(np.arange(-(-length // LANES)), np.arange(rows + -rows % 4)) / rows
+    hartley = ((np.cos(angle) + np.sin(angle)) / 2).reshape(len(angle), -1, 4).swapaxes(0, 1)
     turn = np.exp(-2j * np.pi * np.outer(np.arange(rows // 2 + 1), lane) / size)
     butterflies = []
     for span in (8, 4, 2, 1):
@@ -65,7 +65,7 @@ class Fft(Struct):
     def __init__(self, size: int, length: int) -> None:
         self.hartley, self.turns, self.butterflies, self.places = _tables(size, length)
         self.rows = size // LANES
-        self.columns = zeros(8 * len(self.hartley), LANES)
+        self.columns = zeros(4 * len(self.hartley), LANES)
         self.shuffled = zeros(len(self.turns), LANES)
 
     @kernel
@@ -102,10 +102,9 @@ class Fft(Struct):
     @kernel
     def transform_columns(self, samples: Floats) -> None:
         for group in range(len(self.hartley)):
-            a = b = c = d = e = f = g = h = spread(0.0)  # eight rows at once fill the pipeline
+            a = b = c = d = spread(0.0)  # more rows at once would not fit AVX2's registers
             for m in range(self.hartley.shape[1]):
                 x, w = load(samples, m * LANES), self.hartley[group, m]
                 a, b, c, d = fma(w[0], x, a), fma(w[1], x, b), fma(w[2], x, c), fma(w[3], x, d)
-                e, f, g, h = fma(w[4], x, e), fma(w[5], x, f), fma(w[6], x, g), fma(w[7], x, h)
-            for row, sums in enumerate((a, b, c, d, e, f, g, h)):
-                store(self.columns, (8 * group + row) * LANES, sums)
+            for row, sums in enumerate((a, b, c, d)):
+                store(self.columns, (4 * group + row) * LANES, sums)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -56,7 +55,8 @@ class Net(nn.Module):  # type: ignore[misc]
         return net
 
     def stored(self) -> Arrays:
-        return {name: array.numpy().astype(np.float16) for name, array in self.arrays().items()}
+        """Rounded to bfloat16, which `Matrix` runs at nearly twice the speed."""
+        return {name: a.bfloat16().half().numpy() for name, a in self.arrays().items()}
 
     def rescale_inputs(self, scale: Tensor, offset: Tensor) -> None:
         """Make the network give for x what it gave for scale * x + offset."""

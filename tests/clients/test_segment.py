@@ -37,7 +37,7 @@ def test_each_format_holds_the_five_sentences(name, speech, tmp_path):
 def test_a_folder_is_segmented_and_drawn_and_its_segments_can_be_extracted(speech, tmp_path):
     pytest.importorskip("matplotlib")
     (folder := tmp_path / "in").mkdir()
-    soundfile.write(folder / "=talk.wav", speech[:64000], 16000)
+    soundfile.write(folder / "=talk.wav", speech[:56000], 16000)
     soundfile.write(folder / "quiet.wav", 0 * speech[:16000], 16000)
     (folder / "broken.wav").write_text("words")
     (folder / "notes.txt").touch()

@@ -50,7 +50,8 @@ def test_a_server_a_publisher_and_a_transcriber_as_three_processes(
 ):
     if preset == "whisper":
         pytest.importorskip("transformers")
-    said = "had he married a more a amiable woman he might have been made still more respectable than he was"
+    said = "had he married a more amiable woman he might have been made still more respectable"
+    said += " than he was"
     audio = real_speech[3].tobytes()
     name = ["--url", server.ws_url, "--name", preset]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

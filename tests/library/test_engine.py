@@ -44,7 +44,7 @@ def test_the_fft_matches_numpy(size, length):
 def test_a_matrix_product_matches_numpy_with_any_zeros(shape):
     random = np.random.default_rng(0)
     x, dense = random.standard_normal(shape[1]), random.standard_normal(shape)
-    for weights in (dense, np.triu(dense, 5), np.tril(dense), 0 * dense):
+    for weights in (dense, np.round(dense * 16) / 16, np.triu(dense, 5), np.tril(dense), 0 * dense):
         out = zeros(shape[0])
         call(Matrix.apply, Matrix(weights), padded(x), out)
         np.testing.assert_allclose(out[: shape[0]], weights @ x, atol=1e-4)

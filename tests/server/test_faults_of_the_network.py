@@ -44,7 +44,7 @@ def test_an_offer_of_http2_is_ignored_and_head_is_answered(server, speech):
 
 def test_an_upload_is_told_what_was_left_out(server):
     answer = server.request("POST", "/v1/extract", content=SAMPLE.read_bytes() + b"junk" * 9999)
-    assert "were not" in json.loads(answer.headers["Streamfe-Notices"])[0]
+    assert "does not end where" in json.loads(answer.headers["Streamfe-Notices"])[0]
 
 
 def test_a_stream_is_warned_of_floats_cancelling_channels_and_idle_options(server, speech):
@@ -91,11 +91,11 @@ def test_a_sender_that_stops_has_its_utterance_ended_and_its_frames_unchanged(se
                 items.append(item)
                 if item == Event("utterance_end", 185):
                     break
-        stream.send(speech[30000:64000])
+        stream.send(speech[30000:56000])
         stream.end()
         for client, items in heard.items():
             items += client
-            np.testing.assert_array_equal(features_of(items), extract(speech[:64000], 16000))
+            np.testing.assert_array_equal(features_of(items), extract(speech[:56000], 16000))
             kinds = [i.type for i in items if isinstance(i, Event) and i.type != "environment"]
             assert kinds == ["utterance_start", "utterance_end"] * 2
 
@@ -141,7 +141,7 @@ def test_a_proxy_that_cannot_be_used_is_named_without_its_password(proxy, monkey
 
 @pytest.mark.parametrize(
     ("command", "cause"),
-    [("CONFIG SET maxmemory 1", "OOM"), ("ACL SETUSER default -xadd", "refuses a command")],
+    [("CONFIG SET maxmemory 1", "maxmemory"), ("ACL SETUSER default -xadd", "refuses a command")],
 )
 def test_a_redis_that_refuses_is_named_as_the_cause(command, cause):
     with redis_server() as redis, serve("--redis", redis.url, ready=False) as server:
@@ -203,7 +203,7 @@ with (
     stream.reset()
     stream.send(audio)
     stream.end()
-    rows = [[i.features for i in client if isinstance(i, Frames)] for client in (stream, subscription)]
+    rows = [[i.features for i in c if isinstance(i, Frames)] for c in (stream, subscription)]
 print(json.dumps([[np.concatenate(r).tolist() for r in rows], list(subscription.ready["config"])]))
 """
 
@@ -219,6 +219,14 @@ def test_the_first_releases_client_still_publishes_and_subscribes(server, speech
     # That release's `transcribe --name` refuses a stream with any option that it does not have.
     assert len(options) == 48
     assert "detector" not in options
+
+
+def test_a_cold_server_compiles_in_another_process(tmp_path, speech):
+    with serve(env={"NUMBA_CACHE_DIR": str(tmp_path)}, ready=False) as server:
+        with wire(server, preset="kaldi-fbank") as client:
+            client.send(speech[:8000].tobytes())
+            assert len(client.finish().indices) == 48
+        assert "Compiling" not in server.logs()
 
 
 def test_files_are_offered_by_name_and_no_others_are_opened(tmp_path, speech):

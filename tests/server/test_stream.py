@@ -193,7 +193,7 @@ def test_an_end_inside_a_sample_is_pointed_out(server):
         ({"preset": "robusto"}, "bad_option", "kaldi-mfcc"),
         ({"detlas": 0}, "bad_option", "deltas"),
         ({"self": 0}, "bad_option", "unknown option"),
-        ({"encoding": "opus"}, "bad_option", "s16le"),
+        ({"encoding": "speex"}, "bad_option", "s16le"),
         ({"channels": 10**9}, "bad_option", "64"),
         ({"dtype": "int8"}, "bad_option", "float16"),
         ({"fft_size": 2**30}, "bad_option", "fft_size"),

@@ -13,6 +13,7 @@ from streamfe.data import bundled_models
 from streamfe.errors import ModelError, OptionError, first_problem
 from streamfe.presets import resolve
 from streamfe.protocol import ServiceError
+from streamfe.warmup import build_aside
 from streamfe_server.settings import Settings
 
 NAME_RULE = "a stream's name is 1 to 128 printable characters, and not . or .."
@@ -131,7 +132,7 @@ class Catalogue:
                 "set max_held_frames to that or less"
             )
         try:
-            front_end = FrontEnd(config, sample_rate, trace=trace)
+            front_end = build_aside(config, sample_rate, trace=trace)
         except ModelError as error:
             raise ModelError(self._without_paths(str(error))) from None
         if query.fingerprint not in (None, front_end.fingerprint):

@@ -9,6 +9,7 @@ from typing import Any
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+from websockets.protocol import State
 
 from streamfe_server import metrics
 from streamfe_server.logs import address_text, log
@@ -167,6 +168,17 @@ class _WebSocket(_DropsStalled, WebSocketsSansIOProtocol):
         else:
             self._unanswered_pings += 1
             super().send_keepalive_ping()
+
+    async def send(self, message: Any) -> None:
+        """Frames of features go straight out (RFC 6455, section 5.2), past two layers of checks."""
+        data = message.get("bytes")
+        is_open = self.conn.state is State.OPEN and not (self.disconnected or self.close_sent)
+        if data is None or len(data) > 0xFFFF or not (is_open and self.writable.is_set()):
+            await super().send(message)
+        elif len(data) < 126:
+            self.transport.write(b"\x82%c%b" % (len(data), data))
+        else:
+            self.transport.write(b"\x82\x7e%b%b" % (len(data).to_bytes(2), data))
 
     def send_receive_event_to_app(self) -> None:
         """Stop reading only when messages queue up. uvicorn stops and restarts for each one."""

@@ -90,7 +90,7 @@ class Worker(uvicorn.Server):
 
     def _compile(self) -> None:
         try:
-            compile_all()
+            compile_all(aside=True)
         except Exception as error:
             self._failure, self._stop_by = error, time.monotonic()
         else:

@@ -1,0 +1,243 @@
+"""The learned detector against Silero VAD and the energy detector, on dev material only.
+
+    python -m benchmarks.detection CORPUS            frames, scenes, sounds, digits and CPU time
+    python -m benchmarks.detection CORPUS --whisper  Whisper's word errors with each one's endpoints
+
+It needs the extras `train` and `evaluate`. All three probabilities go through the same endpointer.
+"""
+
+import argparse
+import csv
+import os
+import re
+import time
+from pathlib import Path
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+from scipy import ndimage, stats
+
+from streamfe import Frames, FrontEnd
+from streamfe.frames import FLAGS, SPEECH, joined
+from streamfe.presets import resolve
+from streamfe.training import recipe
+from streamfe.training.recordings import read_at
+from streamfe.training.scenes import HOP, label
+from streamfe.training.silero import CHUNK, RATE, Silero
+from streamfe_clients.evaluation.listing import read_listing
+from streamfe_clients.evaluation.run import scene_of
+
+SCENES = Path(__file__).parents[1] / "recipes" / "scenes.toml"
+ONSET, PAUSE = 3, 60  # the endpointer's defaults, in frames
+FORGIVEN = 10  # a start that is this late loses nothing, since every consumer keeps a lead-in
+BEFORE, AFTER = 20, 80  # frames around an utterance that count as neither speech nor pause
+SILERO = Silero()
+
+
+def heard(samples, preset="kaldi-mfcc", **options):
+    front_end = FrontEnd(preset, **options)
+    return joined([front_end.push(samples), front_end.flush()])
+
+
+def silero(samples):
+    """For each frame, the result of the latest chunk that was complete when the frame was."""
+    ends = np.arange(400, len(samples) + 1, HOP)
+    return np.r_[0, SILERO.probabilities(samples)][ends // CHUNK]
+
+
+DETECTORS = {
+    "learned": lambda samples: heard(samples, detector="learned").speech_probability,
+    "Silero": silero,
+    "energy": lambda samples: heard(samples).speech_probability,
+}
+
+
+def endpointed(probabilities):
+    inside, run, quiet, flags = False, 0, 0, []
+    for speech in (probabilities >= 0.5).tolist():
+        run, quiet = (run + 1, 0) if speech else (0, quiet + 1)
+        inside = quiet <= PAUSE if inside else run >= ONSET
+        flags.append(inside)
+    return np.array(flags, bool)
+
+
+def area_under_curve(scores, truth):
+    pairs = truth.sum() * (~truth).sum()
+    return stats.mannwhitneyu(scores[truth], scores[~truth]).statistic / pairs
+
+
+def table_rows(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
+
+
+def labelled_recordings(real):
+    """Each real set's recordings, with the times at which people speak."""
+    meetings = [
+        (read_at(path, RATE), np.loadtxt(path.with_suffix(".txt"), ndmin=2))
+        for path in sorted(real.glob("ami/*.flac"))
+    ]
+    spoken = {}
+    for row in table_rows(real / "calls-segments.tsv"):
+        if re.sub(r"\[.*?]|<.*?>", "", row["text"]).strip():
+            spoken.setdefault(row["path"], []).append((float(row["start"]), float(row["end"])))
+    calls = [(read_at(real / path, RATE), spans) for path, spans in spoken.items()]
+    return {"real meetings": meetings, "real calls": calls}
+
+
+def frame_auc(detect, recordings):
+    scores, truths = [], []
+    for samples, spans in recordings:
+        scores.append(detect(samples))
+        centres = (np.arange(len(scores[-1])) * HOP + 200) / RATE
+        truths.append(np.any([(a <= centres) & (centres < b) for a, b in spans], axis=0))
+    return area_under_curve(np.concatenate(scores), np.concatenate(truths))
+
+
+def speakers_of(listing):
+    speakers = {}
+    for recording in read_listing(listing):
+        speakers.setdefault(recording.speaker, []).append(recording)
+    return speakers
+
+
+def environments(corpus, names=None):
+    written = recipe.read_recipe(SCENES)
+    return recipe.simulations({name: written[name] for name in names or written}, corpus, RATE, [])
+
+
+def scenes(corpus):
+    """Each scene's environment and samples, and which frames are speech and which are pause."""
+    simulations = environments(corpus)
+    for speaker, recordings in speakers_of(corpus / "an4/dev.tsv").items():
+        clean = [read_at(recording.path, RATE) for recording in recordings[:6]]
+        labels = [label(samples, SILERO).speech for samples in clean]
+        for simulation in simulations:
+            samples, spans = scene_of(simulation, speaker, clean, seed=0)
+            speech, pause = np.zeros(len(samples) // HOP, bool), np.ones(len(samples) // HOP, bool)
+            for span, flags in zip(spans, labels, strict=True):
+                spoken = span.start // HOP + np.flatnonzero(flags)
+                speech[spoken] = True
+                pause[spoken[0] - BEFORE : spoken[-1] + AFTER] = False
+            yield simulation.name, samples, speech[1:], pause[1:]  # frame t is centred on hop t + 1
+
+
+def scene_errors(detect, material):
+    """For each environment and for all, the % of pause called speech, and of speech missed."""
+    counts = {}
+    for name, samples, speech, pause in material:
+        inside = endpointed(detect(samples))
+        speech, pause = speech[: len(inside)], pause[: len(inside)]
+        kept = ndimage.maximum_filter1d(inside, FORGIVEN + 1, origin=-FORGIVEN // 2)
+        row = np.array([(inside & pause).sum(), (speech & ~kept).sum(), pause.sum(), speech.sum()])
+        for key in (name, "all"):
+            counts[key] = counts.get(key, 0) + row
+    counts["all"] = counts.pop("all")
+    return {name: 100 * row[:2] / row[2:] for name, row in counts.items()}
+
+
+def starts(detect, clips):
+    return sum(endpointed(detect(samples)).any() for samples in clips)
+
+
+def microseconds_per_frame(samples):
+    """The learned detector's cost is what it adds to a front end that gets 10 ms chunks."""
+    chunks = list(samples[: len(samples) // HOP * HOP].reshape(-1, HOP))
+    pushes = {kind: FrontEnd("robust", detector=kind).push for kind in ("learned", "energy")}
+    jobs = {kind: lambda push=push: [push(c) for c in chunks] for kind, push in pushes.items()}
+    jobs["Silero"] = lambda: SILERO.probabilities(samples)
+    best = dict.fromkeys(jobs, np.inf)
+    for _ in range(7):
+        for name, job in jobs.items():
+            start = time.process_time()
+            job()
+            best[name] = min(best[name], 1e6 * (time.process_time() - start) / len(chunks))
+    return best["learned"] - best["energy"], best["Silero"]
+
+
+def show(title, cells):
+    print(f"{title:44}", *(f"{cell:>14}" for cell in cells), flush=True)
+
+
+def detection(corpus):
+    show("", DETECTORS)
+    real = labelled_recordings(corpus / "extra/real")
+    for name, recordings in real.items():
+        show(f"frame AUC, {name}", (f"{frame_auc(d, recordings):.3f}" for d in DETECTORS.values()))
+    material = list(scenes(corpus))
+    errors = [scene_errors(detect, material) for detect in DETECTORS.values()]
+    for name in errors[0]:
+        cells = ("{:.1f} + {:.2f}".format(*each[name]) for each in errors)
+        show(f"% pause called speech + missed, {name}", cells)
+    sounds = [
+        corpus / "extra/sounds" / r["path"] for r in table_rows(corpus / "extra/sounds/dev.tsv")
+    ]
+    for title, paths in (("sounds", sounds), ("digits", sorted(corpus.glob("digits/**/*.flac")))):
+        clips = [read_at(path, RATE) for path in paths]
+        show(
+            f"of {len(clips)} {title}, utterances start in",
+            (starts(d, clips) for d in DETECTORS.values()),
+        )
+    ours, theirs = microseconds_per_frame(real["real meetings"][0][0])
+    show("CPU µs for 10 ms", (f"{ours:.1f}", f"{theirs:.1f}", f"ratio {ours / theirs:.3f}"))
+
+
+def with_silero_endpoints(frames, samples):
+    probabilities = np.resize(np.pad(silero(samples), (1, 5), "edge"), len(frames))
+    marks = np.column_stack([frames.marks, probabilities]).astype(np.float32)
+    marks[:, FLAGS] = marks[:, FLAGS].astype(int) & (31 - SPEECH) | endpointed(probabilities)
+    return Frames(frames.features, 0, marks, with_probability=True)
+
+
+def whisper_material(corpus):
+    """Each set's recordings with their words."""
+    calls = read_listing(corpus / "extra/real/calls.tsv")
+    speakers = speakers_of(corpus / "librispeech/dev.tsv")
+    read = []
+    for simulation, speaker in zip(
+        3 * environments(corpus, ["sounds-15", "sounds-5"]), speakers, strict=True
+    ):
+        clean = [read_at(recording.path, RATE) for recording in speakers[speaker]]
+        text = " ".join(recording.text for recording in speakers[speaker])
+        read.append((scene_of(simulation, speaker, clean, seed=0)[0], text))
+    return {
+        "real calls": [(read_at(r.path, RATE), r.text) for r in calls],
+        "read speech over sounds": read,
+    }
+
+
+def whisper(corpus, model):
+    from streamfe_clients.evaluation.scores import english_for_whisper, word_errors
+    from streamfe_clients.recognizers import Transcriber
+    from streamfe_clients.recognizers.choice import Choice
+
+    choice, normalise = Choice("whisper", whisper_model=model, language="en"), english_for_whisper()
+    plain = resolve("whisper", {})
+    configs = {"transcribe": resolve(*choice.front_end(None, {})), "Silero": plain, "energy": plain}
+
+    def errors(name, samples, text):
+        frames = heard(samples, config := configs[name])
+        frames = with_silero_endpoints(frames, samples) if name == "Silero" else frames
+        transcriber = Transcriber(choice.recognizer(config), config)
+        said = [utterance.text for utterance in (*transcriber.push(frames), *transcriber.finish())]
+        return word_errors(normalise(text), normalise(" ".join(said)))
+
+    show(f"word errors, {model}", configs)
+    for title, recordings in whisper_material(corpus).items():
+        words = sum(len(normalise(text).split()) for _, text in recordings)
+        show(
+            f"{title}, {words} words",
+            (sum(errors(name, *r) for r in recordings) for name in configs),
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("corpus", type=Path)
+    parser.add_argument("--whisper", nargs="?", const="openai/whisper-tiny", metavar="MODEL")
+    arguments = parser.parse_args()
+    if arguments.whisper:
+        whisper(arguments.corpus, arguments.whisper)
+    else:
+        detection(arguments.corpus)
