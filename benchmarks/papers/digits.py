@@ -18,6 +18,12 @@ STATES = 8
 MARGIN_FRAMES = 25
 MARGIN = MARGIN_FRAMES * RATE // 100
 CLEAN_MARGIN_DB = 50  # about the recordings' own background
+FOR_ONE_NETWORK = ("whisper-v3", "zipformer", "nemo", "paraformer", "w2v-bert")
+COMPARED = [
+    name
+    for name, config in PRESETS.items()
+    if config.compensation == "none" and name not in FOR_ONE_NETWORK
+]
 VARIABLE_SCALE = {
     "MFCC, 20 ms": ("qss-mfcc", {"qss_max_ms": 20}),
     "PLP, 20 ms": ("plp", {"window_ms": 20}),
@@ -81,7 +87,7 @@ def main():
     material.print_heading(f"{title}, by training and test condition", "Front end", *columns)
     by_repetition = [digit.repetition % 2 for digit in digits]
     mixture = random.integers(len(SNRS_DB), size=len(digits))
-    for preset in options.presets or PRESETS:
+    for preset in options.presets or COMPARED:
         conditions = analyse(heard, preset)
         mixed = [conditions[condition][i] for i, condition in enumerate(mixture)]
         material.print_row(

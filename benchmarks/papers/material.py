@@ -85,9 +85,7 @@ def print_row(*cells):
 
 
 def narrowband(preset):
-    """The options that move a preset to 8 kHz, unless its model ties it to 16."""
-    if preset in ("robust", "neural"):
-        return {}
+    """The options that move a preset to 8 kHz."""
     changes = {
         "sphinx": {"high_hz": 3500},
         "kaldi-fbank": {"bands": 40},

@@ -26,6 +26,7 @@ from streamfe.errors import StreamfeError
 if TYPE_CHECKING:
     from streamfe.frames import Frames
     from streamfe.frontend import FrontEnd
+    from streamfe_server.source import Block as AnyBlock
 
 _log = logging.getLogger("streamfe.microphone")
 
@@ -80,7 +81,7 @@ class Block:
     message: str = ""  # either of those in plain words
 
 
-def frames_of(blocks: Iterable[Block], front_end: "FrontEnd") -> Iterator["Frames"]:
+def frames_of(blocks: Iterable["AnyBlock"], front_end: "FrontEnd") -> Iterator["Frames"]:
     """Runs a front end over blocks: it marks each loss, pushes the samples and flushes at the end.
 
     There is one `Frames` for each block, and one more from the flush. If the audio ends in an

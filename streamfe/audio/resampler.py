@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from streamfe.audio.samples import not_audio
 from streamfe.engine.compiler import native
-from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT, is_audio
+from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT, is_audio, write_twice
 from streamfe.engine.lanes import (
     LANES,
     Floats,
@@ -76,7 +76,7 @@ class Resampler(Stateful):
         self.half = int(DELAY_S * source)
         self.taps = _design(source, target, self.half)
         self.capacity = 1 << (2 * self.half + _LEAST_ROOM).bit_length()
-        self.ring = zeros(2 * self.capacity)  # stored twice, as in the framer
+        self.ring = zeros(2 * self.capacity)
         self.received = 0
         # The next output lies at input sample centre + phase / target.
         self.centre = self.phase = 0
@@ -127,7 +127,8 @@ class Resampler(Stateful):
             last = first | (LANES - 1) if self.has_matrix else first
             missing = origin + last * self.source // self.target + self.half + 1 - self.received
             taken = min(max(missing, 0), len(samples))
-            self.write(samples[:taken])
+            write_twice(self.ring, self.received, samples[:taken], 1.0)
+            self.received += taken
             samples = samples[taken:]
             covered = (self.received - self.half - origin) * self.target
             due = min(last + 1, (covered + self.source - 1) // self.source)
@@ -157,18 +158,6 @@ class Resampler(Stateful):
         for i in range(0, len(weights), LANES):
             sums = fma(load(samples, i), load(weights, i), sums)
         return float(total(sums))
-
-    @kernel
-    def write(self, samples: NDArray[Any]) -> None:
-        scale = np.float32(1 / FULL_SCALE if samples.itemsize == 2 else 1)
-        while len(samples):
-            at = self.received & (self.capacity - 1)
-            count = min(len(samples), self.capacity - at)
-            low, high = self.ring[at:], self.ring[at + self.capacity :]
-            for i in range(count):
-                low[i] = high[i] = np.float32(samples[i]) * scale
-            self.received += count
-            samples = samples[count:]
 
 
 class Resampling(Struct):

@@ -36,6 +36,21 @@ def is_audio(samples: NDArray[Any]) -> bool:
     return good
 
 
+@kernel
+def write_twice(ring: Floats, position: int, samples: NDArray[Any], full_scale: float) -> None:
+    """Every sample is stored twice, half of the ring apart, so that any window is contiguous."""
+    scale = np.float32(full_scale / FULL_SCALE if samples.itemsize == 2 else full_scale)
+    capacity = len(ring) >> 1
+    while len(samples):
+        at = position & (capacity - 1)
+        count = min(len(samples), capacity - at)
+        low, high = ring[at:], ring[at + capacity :]
+        for i in range(count):
+            low[i] = high[i] = np.float32(samples[i]) * scale
+        position += count
+        samples = samples[count:]
+
+
 class Framer(Stateful):
     stored_as = "Framer"
 
@@ -52,7 +67,6 @@ class Framer(Stateful):
         # A frame waits for its last sample, and until it is certain to be one of those.
         self.wait = max(window - self.lead, hop - self.surplus) if self.centred else window
         self.capacity = 1 << (window + hop + LANES).bit_length()
-        # Every sample is stored twice, a capacity apart, so that any window is contiguous.
         self.ring = zeros(2 * self.capacity)
         self.received = 0
         self.frames = 0
@@ -90,15 +104,8 @@ class Framer(Stateful):
 
     @kernel
     def write(self, samples: NDArray[Any]) -> None:
-        scale = np.float32(1 if samples.itemsize == 2 else FULL_SCALE)
-        while len(samples):
-            at = self.received & (self.capacity - 1)
-            count = min(len(samples), self.capacity - at)
-            low, high = self.ring[at:], self.ring[at + self.capacity :]
-            for i in range(count):
-                low[i] = high[i] = np.float32(samples[i]) * scale
-            self.received += count
-            samples = samples[count:]
+        write_twice(self.ring, self.received, samples, FULL_SCALE)
+        self.received += len(samples)
 
     @kernel
     def cut(self, frame: WorkingFrame) -> None:

@@ -40,7 +40,7 @@ class Matrix(Struct):
         bits = np.concatenate(groups).view(np.uint32)
         self.is_halved = not np.any(bits & 0xFFFF)
         if self.is_halved:
-            bits = bits[::2] | bits[1::2] >> 16
+            bits = (bits[::2] | bits[1::2] >> 16).astype(np.uint32)
         self.weights = padded(bits.view(np.float32))
         self.spans = np.array(spans, np.int64)
         self.offsets = np.cumsum([0, *(group.size >> self.is_halved for group in groups)])

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
+import soundfile
 
 from streamfe.errors import OptionError
 from streamfe.training.recordings import Recording
@@ -103,6 +104,35 @@ def test_every_method_runs(corpus, tmp_path):
     assert len(results) == 12 * 2
     assert all(row["hypotheses"][0] for row in results.values())
     assert "unknown method 'cmn'" in refusal("evaluate", tmp_path / "list.tsv", "--methods", "cmn")
+
+
+@pytest.mark.parametrize(
+    ("method", "flags"),
+    [
+        ("neural-2:pause_ms=900", []),
+        (
+            "whisper:dereverb=wpe",
+            ["--recognizer", "whisper", "--whisper-model", "openai/whisper-tiny"],
+        ),
+    ],
+)
+def test_a_preset_with_options_is_scored_on_continuous_audio(method, flags, real_speech, tmp_path):
+    pytest.importorskip("transformers" if flags else "pocketsphinx")
+    said = {
+        1: "he was not an ill disposed young man",
+        4: "he might even have been made amiable himself",
+    }
+    for index in said:
+        soundfile.write(tmp_path / f"{index}.wav", real_speech[index], 16000)
+    rows = "".join(f"{index}.wav,{text}\n" for index, text in said.items())
+    (tmp_path / "list.csv").write_text(f"path,text\n{rows}")
+    arguments = ["--continuous", "--methods", method, "-j", 1, "-o", tmp_path, *flags]
+    streamfe("evaluate", tmp_path / "list.csv", *arguments)
+    cut, found = json.loads((tmp_path / "results.json").read_text())["results"]
+    assert (cut["method"], found["method"]) == (method, f"{method} (found)")
+    assert "young man" in found["hypotheses"][0]
+    assert "might even" in found["hypotheses"][1]
+    assert found["errors"] <= cut["errors"] + 2
 
 
 def test_compensation_makes_fewer_errors_than_pocketsphinxs_own_front_end(corpus, tmp_path):

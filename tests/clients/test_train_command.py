@@ -49,7 +49,10 @@ def test_pairs_add_an_environment_to_a_copy_of_the_bundled_model(folders, tmp_pa
 def test_simulation_is_seeded_and_the_model_keeps_to_its_front_end(tmp_path, preset, speech):
     flags = ["--noise", "white", "--snr", 5, "--telephone", "--name", "<b>line", "-p", preset]
     for name in "ab":
-        streamfe("train", SAMPLE, *flags, "--seed", 3, "-o", tmp_path / name)
+        done = streamfe(
+            "train", SAMPLE, *flags, "--set", "deltas=1", "--seed", 3, "-o", tmp_path / name
+        )
+    assert f"--preset {preset} --set deltas=1 --set compensation=imfcdcn" in done.stderr
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
     assert load_model(tmp_path / "a")["corrections"].shape == (2, 30, 8, 13)
     front_end = FrontEnd(preset, compensation="imfcdcn", model=tmp_path / "a")

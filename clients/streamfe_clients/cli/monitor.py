@@ -8,6 +8,7 @@ import webbrowser
 from collections.abc import Iterator
 from contextlib import ExitStack
 from importlib.util import find_spec
+from itertools import tee
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -141,6 +142,7 @@ def _watch_local(source: "Source") -> None:
     from streamfe import FrontEnd
     from streamfe.protocol import decode_text
     from streamfe_clients.client import Notice
+    from streamfe_clients.microphone import frames_of
     from streamfe_clients.terminal.app import watch
     from streamfe_server.core.state import StateFile
     from streamfe_server.core.trace import Tracer
@@ -156,13 +158,13 @@ def _watch_local(source: "Source") -> None:
 
     def items() -> Iterator["Item"]:
         try:
-            for block in device.blocks():
+            news, audio = tee(device.blocks())
+            for block, frames in zip(news, frames_of(audio, front_end), strict=False):
                 if block.state:
                     yield Notice("source", {"state": block.state, "message": block.message})
                 if block.lost:
-                    front_end.mark_gap()
                     yield Notice("gap", {"message": block.message})
-                if frames := front_end.push(block.samples):
+                if frames:
                     yield Notice("trace", decode_text(tracer.message(front_end, frames)))
                     yield frames
                 state.save_if_due()
