@@ -30,7 +30,9 @@ from streamfe_clients.evaluation.run import scene_of
 
 SCENES = Path(__file__).parents[1] / "recipes" / "scenes.toml"
 ONSET, PAUSE = 3, 60  # the endpointer's defaults, in frames
-FORGIVEN = 10  # a start that is this late loses nothing, since every consumer keeps a lead-in
+# A start that is so many frames late loses nothing, since every consumer keeps a lead-in. The
+# labels also take in up to 0.12 s of breath before the first word.
+FORGIVEN = (20, 10)
 BEFORE, AFTER = 20, 80  # frames around an utterance that count as neither speech nor pause
 SILERO = Silero()
 
@@ -124,17 +126,18 @@ def scenes(corpus):
 
 
 def scene_errors(detect, material):
-    """For each environment and for all, the % of pause called speech, and of speech missed."""
+    """By environment and for all: the % of pause called speech, and of speech missed (twice)."""
     counts = {}
     for name, samples, speech, pause in material:
         inside = endpointed(detect(samples))
         speech, pause = speech[: len(inside)], pause[: len(inside)]
-        kept = ndimage.maximum_filter1d(inside, FORGIVEN + 1, origin=-FORGIVEN // 2)
-        row = np.array([(inside & pause).sum(), (speech & ~kept).sum(), pause.sum(), speech.sum()])
+        kept = [ndimage.maximum_filter1d(inside, n + 1, origin=-n // 2) for n in FORGIVEN]
+        wrong = [inside & pause, *(speech & ~flags for flags in kept)]
+        row = np.sum([*wrong, pause, speech, speech], axis=1)
         for key in (name, "all"):
             counts[key] = counts.get(key, 0) + row
     counts["all"] = counts.pop("all")
-    return {name: 100 * row[:2] / row[2:] for name, row in counts.items()}
+    return {name: 100 * row[:3] / row[3:] for name, row in counts.items()}
 
 
 def starts(detect, clips):
@@ -157,7 +160,7 @@ def microseconds_per_frame(samples):
 
 
 def show(title, cells):
-    print(f"{title:44}", *(f"{cell:>14}" for cell in cells), flush=True)
+    print(f"{title:44}", *(f"{cell:>20}" for cell in cells), flush=True)
 
 
 def detection(corpus):
@@ -168,7 +171,7 @@ def detection(corpus):
     material = list(scenes(corpus))
     errors = [scene_errors(detect, material) for detect in DETECTORS.values()]
     for name in errors[0]:
-        cells = ("{:.1f} + {:.2f}".format(*each[name]) for each in errors)
+        cells = ("{:.1f} + {:.2f} ({:.2f})".format(*each[name]) for each in errors)
         show(f"% pause called speech + missed, {name}", cells)
     sounds = [
         corpus / "extra/sounds" / r["path"] for r in table_rows(corpus / "extra/sounds/dev.tsv")

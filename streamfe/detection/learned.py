@@ -5,22 +5,24 @@ same under any preset's window, hop and rate. A frame gets the result of the lat
 nothing is held back.
 
 The network gives two probabilities: that a word is being spoken, and that a turn is going on,
-with its short pauses. Their blend falls below one half as soon as a word ends, and still ranks a
-breath between two sentences above an empty room.
+with its short pauses. They are blended with the turn's mean over the last half second. The result
+falls below one half as soon as a word ends, ranks a breath between two sentences above an empty
+room, and asks more of a lone sound than of a word in a conversation.
 """
 
 from streamfe.detection.cues import FIRST_STEP_S, STEP_S, Cues
 from streamfe.detection.model import CONVOLUTIONS, Convolution, DetectorModel
 from streamfe.engine.frame import LEVEL, PROBABILITY, WorkingFrame
 from streamfe.engine.framing import SAMPLE, Framer
-from streamfe.engine.lanes import LANES, Floats, load, padded, store, total, zeros
+from streamfe.engine.lanes import LANES, Floats, load, store, zeros
 from streamfe.engine.recurrent import MAX_CELL, Layer, Recurrent, sigmoid
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, DECIBELS, FRACTION, VALUE, State
 from streamfe.engine.structs import Struct, kernel
 from streamfe.frames import MUTED
 
-BLEND = (0.6, 0.4)  # of the word's probability and the turn's
+_BLEND = (0.55, 0.1, 0.35)  # of the word's probability, the turn's, and the turn's mean
+_MEAN_RATE = 0.04
 
 
 class _Patterns(Struct):
@@ -47,13 +49,13 @@ class LearnedDetector(Stage):
         self.cues = Cues(rate)
         self.fine, self.coarse = map(_Patterns, CONVOLUTIONS, model.filters)
         self.network = Recurrent(model.layers)
-        self.blend = padded(BLEND)
+        self.outputs = zeros(LANES)
         self.hop = round(STEP_S * rate)
         self.opening = self.cues.length - round(FIRST_STEP_S * rate)  # zeros before the audio
         self.samples = zeros(self.cues.length + LANES)
         self.filled = self.opening
         self.taken = 0  # of the framer's samples
-        self.probability = 0.0
+        self.probability = self.turn_mean = 0.0
 
     def state(self) -> State:
         return {
@@ -61,6 +63,7 @@ class LearnedDetector(Stage):
             "filled": (self.view("filled"), (0, self.cues.length - 1)),
             "taken": (self.view("taken"), COUNT),
             "probability": (self.view("probability"), FRACTION),
+            "turn_mean": (self.view("turn_mean"), FRACTION),
             "started": (self.cues.view("started"), FRACTION),
             "previous": (self.cues.previous, DECIBELS),
             "envelope": (self.cues.envelope, DECIBELS),
@@ -75,7 +78,7 @@ class LearnedDetector(Stage):
         """It starts cold again, or a word that a flush cut off would start the next utterance."""
         self.samples[:] = self.network.activations[:] = self.network.cell[:] = 0
         self.filled, self.taken, self.probability = self.opening, 0, 0.0
-        self.cues.started = False
+        self.turn_mean, self.cues.started = 0.0, False
 
     @kernel
     def step(self, frame: WorkingFrame) -> bool:
@@ -101,6 +104,8 @@ class LearnedDetector(Stage):
         self.fine.find(self.cues.values)
         self.coarse.find(self.fine.values)
         self.network.advance(self.coarse.values)
-        self.probability = min(
-            total(sigmoid(load(self.network.output, 0)) * load(self.blend, 0)), 1.0
-        )
+        store(self.outputs, 0, sigmoid(load(self.network.output, 0)))
+        word, turn = self.outputs[0], self.outputs[1]
+        self.turn_mean += _MEAN_RATE * (turn - self.turn_mean)
+        blend = _BLEND[0] * word + _BLEND[1] * turn + _BLEND[2] * self.turn_mean
+        self.probability = min(blend, 1.0)

@@ -27,7 +27,7 @@ READERS = {
 def test_each_format_holds_the_five_sentences(name, speech, tmp_path):
     streamfe("segment", SAMPLE, "-o", tmp_path / name)
     found = np.array(READERS[name]((tmp_path / name).read_text()), float)
-    loud = np.flatnonzero(np.abs(speech) > 600) / 16000
+    loud = np.flatnonzero(np.abs(speech) > 250) / 16000
     breaks = np.flatnonzero(np.diff(loud) > 0.9)
     spoken = np.column_stack([loud[np.r_[0, breaks + 1]], loud[np.r_[breaks, -1]]])
     np.testing.assert_allclose(found, spoken, atol=0.3)

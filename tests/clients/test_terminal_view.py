@@ -73,7 +73,7 @@ def test_the_probability_of_speech_is_drawn(speech):
     bars = drawing.spectra(history_of(np.r_[piano(2), voice]), 57, 20).split()[0].plain
     assert bars.startswith("Speech")
     assert set(bars[12:30]) <= set(" ▁▂")
-    assert "████" in bars[32:]
+    assert set(bars[-12:]) <= set("▆▇█")
 
 
 def test_a_rising_tone_rises_in_the_picture():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.signal import resample_poly
+from scipy.signal import lfilter, resample_poly
 
 from streamfe import PRESETS, FrontEnd, extract
 from streamfe.detection.model import DetectorModel, load_detector
@@ -129,7 +129,6 @@ def test_a_detector_of_the_wrong_shape_is_refused():
 
 def test_the_kernel_equals_pytorch(scene):
     torch = pytest.importorskip("torch")
-    from streamfe.detection.learned import BLEND
     from streamfe.training.detector import DetectorNet, cues_of
     from streamfe.training.recurrent import Net
 
@@ -140,7 +139,8 @@ def test_the_kernel_equals_pytorch(scene):
         weights[f"filters.{name}.bias"] = torch.tensor(model[f"{name}_bias"])
     net.load_state_dict(weights)
     with torch.no_grad():
-        expected = net(torch.tensor(cues_of(audio))[None])[0][0].sigmoid().numpy() @ BLEND
+        word, turn = net(torch.tensor(cues_of(audio))[None])[0][0].sigmoid().numpy().T
+    expected = 0.55 * word + 0.1 * turn + 0.35 * lfilter([0.04], [1, -0.96], turn)
     np.testing.assert_allclose(listen(audio).speech_probability[::2], expected, atol=2e-3)
 
 
