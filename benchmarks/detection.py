@@ -167,7 +167,7 @@ def detection(corpus):
     show("", DETECTORS)
     real = labelled_recordings(corpus / "extra/real")
     for name, recordings in real.items():
-        show(f"frame AUC, {name}", (f"{frame_auc(d, recordings):.3f}" for d in DETECTORS.values()))
+        show(f"frame AUC, {name}", (f"{frame_auc(d, recordings):.4f}" for d in DETECTORS.values()))
     material = list(scenes(corpus))
     errors = [scene_errors(detect, material) for detect in DETECTORS.values()]
     for name in errors[0]:

@@ -18,6 +18,7 @@ from streamfe import PRESETS, Config, FrontEnd, extract
 from streamfe.compensation.model import load_model
 from streamfe.data import bundled_models
 from streamfe.detection.model import load_detector
+from streamfe.frames import joined
 from streamfe_clients.cli import app
 from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings
@@ -26,6 +27,7 @@ from streamfe_server.web.sockets import handler_for
 from tests.rigs.sounds import changing_rooms
 
 FIXTURES = Path(__file__).parent / "fixtures"
+DETECTOR_V1 = FIXTURES / "detector-v1.sfd"
 MODULES = ("streamfe", "streamfe_clients.client", "streamfe_clients.recognizers")
 NAMES = (
     "streamfe.audio.files.open_audio",
@@ -112,6 +114,34 @@ def test_a_version_1_snapshot_continues_with_the_same_numbers(name, speech):
     assert len(expected) >= 2
     for result in (front_end.push(speech[CUT:END]).features, fresh[-len(expected) :]):
         np.testing.assert_allclose(result, expected, atol=5e-3)
+
+
+def test_a_version_1_snapshot_from_a_closing_pause_ends_the_utterance_on_time(speech):
+    stored = np.load(FIXTURES / "pause-v1.npz")
+    front_end = FrontEnd("kaldi-mfcc")
+    front_end.restore(stored["state"].tobytes())
+    event = front_end.push(speech[front_end.sample_count :]).events[0]
+    assert (event.type, event.frame) == ("utterance_end", stored["end"])
+
+
+STORED_V2 = {
+    **{preset: (preset, {}) for preset in PRESETS if preset not in STORED},
+    "robust": ("robust", {"sample_rate": 48000}),
+    "detector": ("kaldi-mfcc", {"detector": "learned", "detector_model": DETECTOR_V1}),
+}
+
+
+@pytest.mark.parametrize("name", STORED_V2)
+def test_a_version_2_snapshot_continues_with_the_same_numbers(name, speech):
+    stored = np.load(FIXTURES / "snapshots-v2.npz")
+    preset, options = STORED_V2[name]
+    restored, fresh = FrontEnd(preset, **options), FrontEnd(preset, **options)
+    restored.restore(stored[f"{name}.state"].tobytes())
+    fresh.push(speech[:CUT])
+    for front_end in (restored, fresh):
+        frames = joined([front_end.push(speech[CUT:END]), front_end.flush()])[-3:]
+        np.testing.assert_allclose(frames.features, stored[f"{name}.features"], atol=5e-3)
+        np.testing.assert_allclose(frames.speech_probability, stored[f"{name}.speech"], atol=5e-3)
 
 
 @pytest.mark.parametrize("preset", [name for name in STORED if name in PRESETS])

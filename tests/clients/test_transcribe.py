@@ -15,6 +15,7 @@ from streamfe.data import SAMPLE
 from streamfe.errors import OptionError
 from streamfe_clients.evaluation.listing import words
 from streamfe_clients.recognizers import Transcriber
+from streamfe_clients.recognizers.whisper import without_loop
 from tests.rigs.commands import refusal, streamfe
 from tests.rigs.server import COMPILE_S, STREAMFE, wait_until
 
@@ -142,6 +143,18 @@ def test_speech_without_a_pause_is_cut_to_what_whisper_takes_and_none_is_lost(sp
     lengths = [int(said.text) for said in utterances(frames)]
     assert max(lengths) < 3000
     assert sum(lengths) == len(frames)
+
+
+def test_an_utterance_begins_three_tenths_of_a_second_before_its_onset(speech):
+    frames = FrontEnd().push(speech)
+    onsets = [event.frame / 100 for event in frames.events if event.type == "utterance_start"]
+    starts = [said.start_s for said in utterances(frames)]
+    assert starts == pytest.approx(np.subtract(onsets, 0.3))
+
+
+def test_a_loop_of_whispers_is_cut_to_its_first_time_and_a_few_repeats_are_not():
+    assert without_loop([1, 2] + [7, 8, 9] * 20) == [1, 2, 7, 8, 9]
+    assert without_loop([1, 2] + [7] * 5) is None
 
 
 def test_muted_input_reaches_no_recogniser(speech):

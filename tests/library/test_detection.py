@@ -86,6 +86,13 @@ def test_a_word_at_the_very_first_sample_is_kept(speech):
     assert times(listen(speech[first : first + 6000]), "utterance_start")[0] < 0.25
 
 
+def test_after_a_flush_the_detector_starts_cold(speech):
+    front_end = FrontEnd("kaldi-mfcc", **LEARNED)
+    cold = front_end.push(speech[:24000]).speech_probability
+    front_end.flush()
+    np.testing.assert_array_equal(front_end.push(speech[:24000]).speech_probability, cold)
+
+
 def test_muting_ends_an_utterance_on_time(speech):
     frames = listen(np.r_[speech[:32000], np.zeros(32000, np.int16)])
     assert times(frames, "utterance_end") == pytest.approx([2.6], abs=0.05)

@@ -254,3 +254,8 @@ def test_silence_times_out_but_our_client_keeps_its_stream_alive():
             assert b" 408 " in stalled.recv(100)
         patient.end()
         assert [item.type for item in patient] == ["done"]
+
+
+def test_a_site_whose_name_only_begins_like_an_allowed_one_is_refused(guarded):
+    headers = {**bearer(TOKEN), "Origin": "https://app.example.com.evil.example"}
+    assert guarded.request("POST", "/v1/extract", headers=headers).status_code == 403

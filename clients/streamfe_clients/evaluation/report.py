@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from streamfe.compensation.model import CLEAN
 from streamfe_clients.evaluation.methods import BASELINE, FOUND
 
 
@@ -50,13 +51,14 @@ def table(report: dict[str, Any]) -> str:
         for environment in environments:
             if "chosen" in cells[choosing[0], environment]:
                 rows.append([environment, *(_choice(cells[m, environment]) for m in choosing)])
-        text += "\nUtterances given the right environment, or, where the model lacks it, "
+        text += "\nUtterances given the right environment, or, where none is known to be right, "
         text += f"the usual choice.\n\n{_markdown(rows)}"
     return text
 
 
 def _choice(cell: dict[str, Any]) -> str:
-    if "selection_accuracy" in cell:
+    # The column `clean` is the user's own audio, whose true environment nobody has told us.
+    if "selection_accuracy" in cell and cell["environment"] != CLEAN:
         return f"{cell['selection_accuracy']:.0f}% right"
     name, count = max(cell["chosen"].items(), key=lambda item: item[1])
     return f"{100 * count / sum(cell['chosen'].values()):.0f}% {name or 'none'}"
