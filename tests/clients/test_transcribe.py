@@ -157,6 +157,25 @@ def test_a_loop_of_whispers_is_cut_to_its_first_time_and_a_few_repeats_are_not()
     assert without_loop([1, 2] + [7] * 5) is None
 
 
+def test_a_looping_whisper_is_cut_short_with_a_notice(monkeypatch, caplog):
+    torch = pytest.importorskip("torch")
+    pytest.importorskip("transformers")
+    from streamfe_clients.recognizers.whisper import Whisper
+
+    whisper = Whisper(PRESETS["whisper"], "openai/whisper-tiny")
+    phrase = whisper._tokenizer.encode(" thank you", add_special_tokens=False)
+    monkeypatch.setattr(whisper._network, "generate", lambda *_, **__: torch.tensor([phrase * 99]))
+    whisper.feed(np.zeros((100, 80), np.float32))
+    assert whisper.finish() == "thank you"
+    assert "loop" in caplog.text
+
+
+def test_a_dropout_within_an_utterance_is_withheld(speech):
+    frames = FrontEnd().push(np.r_[speech[:24000], np.zeros(3200, np.int16), speech[24000:40000]])
+    (said,) = utterances(frames)
+    assert round(100 * (said.end_s - said.start_s)) - int(said.text) == frames.muted.sum() >= 20
+
+
 def test_muted_input_reaches_no_recogniser(speech):
     audio = np.concatenate([speech[:30000], np.zeros(60 * 16000, np.int16), speech[:30000]])
     first, second = utterances(FrontEnd().push(audio))
