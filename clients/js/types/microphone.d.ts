@@ -5,10 +5,10 @@ export class Microphone {
     static list(): Promise<string[][]>;
     /** @private @param {MediaStream} stream */
     private constructor();
-    /** @type {(samples: Float32Array) => unknown} Gets each 20 ms. */
-    onBlock: (samples: Float32Array) => unknown;
-    /** @type {() => unknown} Is called when the device goes away. */
-    onEnded: () => unknown;
+    /** @type {(samples: Float32Array) => void} Gets each 20 ms. */
+    onBlock: (samples: Float32Array) => void;
+    /** @type {() => void} Is called when the device goes away. */
+    onEnded: () => void;
     sampleRate: number;
     deviceId: string | undefined;
     /** What the browser granted, which need not be what it was asked for. */
