@@ -2,7 +2,7 @@
 
 from streamfe.config import Config
 from streamfe.detection.level import SILENCE_DB
-from streamfe.engine.frame import LEVEL, PROBABILITY, WorkingFrame
+from streamfe.engine.frame import LEVEL, PROBABILITY, SNR, WorkingFrame
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, DECIBELS, State
 from streamfe.engine.structs import kernel
@@ -14,10 +14,10 @@ _UNLIKELY = 0.3
 
 
 class Background(Stage):
-    """Sets `floor_db` to the mean level of the recent frames without speech, music included."""
+    """Raises `floor_db` to the mean level of the recent frames without speech, music included."""
 
     stored_as = "Background"
-    reads = (LEVEL, PROBABILITY)
+    reads = (LEVEL, SNR, PROBABILITY)
 
     def __init__(self, config: Config) -> None:
         self.memory = round(_MEMORY_S * config.hop_rate)
@@ -41,5 +41,6 @@ class Background(Stage):
         if not frame.flags & MUTED and (not self.waiting or frame.level_db < self.floor_db):
             self.heard = min(self.heard + 1, self.memory)
             self.floor_db += (frame.level_db - self.floor_db) / self.heard
-        frame.floor_db = self.floor_db
+        # Steady noise that starts under speech shows first in the energy detector's floor.
+        frame.floor_db = max(frame.floor_db, self.floor_db)
         return True

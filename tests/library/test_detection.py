@@ -98,6 +98,13 @@ def test_muting_ends_an_utterance_on_time(speech):
     assert times(frames, "utterance_end") == pytest.approx([2.6], abs=0.05)
 
 
+def test_the_floor_finds_a_hiss_that_starts_while_someone_talks(speech):
+    hiss = np.random.default_rng(0).normal(0, 10 ** (-45 / 20), len(speech))
+    hiss[: 2 * 16000] = 0
+    floor_db = listen(speech / 32768 + hiss).floor_db
+    np.testing.assert_allclose(floor_db[800:], -45, atol=3)
+
+
 def test_the_floor_is_that_of_lasting_music():
     assert listen(piano(12, level_db=-30)).floor_db[-600:].mean() == pytest.approx(-31, abs=2)
 
