@@ -15,6 +15,7 @@ from streamfe.data import SAMPLE
 from streamfe.errors import OptionError
 from streamfe_clients.evaluation.listing import words
 from streamfe_clients.recognizers import Transcriber
+from streamfe_clients.recognizers.choice import Choice
 from streamfe_clients.recognizers.whisper import without_loop
 from tests.rigs.commands import refusal, streamfe
 from tests.rigs.server import COMPILE_S, STREAMFE, wait_until
@@ -99,6 +100,21 @@ def test_whisper_may_write_as_many_tokens_as_bengali_needs(monkeypatch):
     whisper.feed(np.zeros((1000, 80), np.float32))
     whisper.finish()
     assert limits[0] > 25 * 10
+
+
+@pytest.mark.parametrize(
+    ("recognizer", "preset", "given", "expected"),
+    [
+        (None, None, {}, ("neural-2", "wpe")),
+        ("whisper", None, {}, ("whisper", "wpe")),
+        (None, None, {"dereverb": "none"}, ("neural-2", "none")),
+        (None, None, {"model": "paper"}, ("robust", None)),
+        (None, "neural", {}, ("neural", None)),
+    ],
+)
+def test_the_best_front_end_yields_to_the_users_choice(recognizer, preset, given, expected):
+    preset, options = Choice(recognizer).front_end(preset, given)
+    assert (preset, options.get("dereverb")) == expected
 
 
 def test_a_terminal_shows_words_before_the_utterance_ends(speech):

@@ -62,7 +62,7 @@ def transcribe(
     preset: Annotated[
         str | None,
         typer.Option(
-            "--preset", "-p", help="By default neural-2, or whisper with WPE for Whisper."
+            "--preset", "-p", help="By default neural-2, or whisper for Whisper, each with WPE."
         ),
     ] = None,
     settings: Settings = None,

@@ -32,11 +32,11 @@ class Choice:
 
     def front_end(self, preset: str | None, given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
         """The preset and options for `transcribe`. Only its own choice gets dereverberation."""
-        best = {"dereverb": "wpe"} if self.name == "whisper" and not preset else {}
         if not preset and self.name != "whisper" and given.keys() & {"model", "compensation"}:
             preset = "robust"  # which users' own models and the paper's methods are made for
-        preset = preset or self.preset
-        return preset, self.options(preset, {**best, **given})
+        if preset:
+            return preset, self.options(preset, given)
+        return self.preset, self.options(self.preset, {"dereverb": "wpe", **given})
 
     def is_whisper(self, config: Config) -> bool:
         return self.name == "whisper" or (not self.name and config.log == "whisper")
