@@ -56,6 +56,13 @@ def opened(file: Any, demuxer: str, options: dict[str, str]) -> Any:
     )
 
 
+def demux(container: Any, *tracks: Any) -> Iterator[Any]:
+    """The packets that hold data, of these tracks or else of all."""
+    # After the last packet, PyAV may trip over a track that the file's start did not announce.
+    with suppress(IndexError):
+        yield from (packet for packet in container.demux(*tracks) if packet.size)
+
+
 def decode_packets(
     packets: Iterator[Any], track: Any, demuxer: str, report: Report, rate: int | None = None
 ) -> Iterator[Piece]:
@@ -119,9 +126,7 @@ def _packets(container: Any, track: Any, part: Part, report: Report) -> Iterator
     stated_s = track_s or (container.duration or 0) / av.time_base
     reached_s, reached_byte, position = 0.0, 0, 0
     try:
-        for packet in container.demux():
-            if not packet.size:
-                continue
+        for packet in demux(container):
             index = packet.stream.index
             if packet.pts is not None and (index == track.index or not track_s):
                 reached_s = max(reached_s, (packet.pts + (packet.duration or 0)) * ticks_s[index])

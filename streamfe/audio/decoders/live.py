@@ -123,8 +123,7 @@ def _from_ffmpeg(feed: _Feed, demuxer: str, report: LiveReport) -> Iterator[Piec
     hasty = {"probesize": "32", "analyzeduration": "1", "fpsprobesize": "0"}
     with feed.decoding(report), ffmpeg.opened(file, demuxer, hasty) as container:
         track = ffmpeg.main_track(container, demuxer, report)
-        packets = (packet for packet in container.demux(track) if packet.size)
-        yield from ffmpeg.decode_packets(packets, track, demuxer, report)
+        yield from ffmpeg.decode_packets(ffmpeg.demux(container, track), track, demuxer, report)
 
 
 def _from_libsndfile(feed: _Feed, report: LiveReport) -> Iterator[Piece]:
