@@ -92,6 +92,14 @@ class Frames:
         """The flags, environment and levels in one array, for code that stores or sends them."""
         return self._marks[: len(self.features), : -1 if self._with_probability else None]
 
+    def listed_marks(self) -> list[list[float]]:
+        """Each row's `marks` and then its `speech_probability`, as Python's own numbers."""
+        marks = self._marks
+        if not self._with_probability:
+            marks = np.column_stack([self.marks, self.speech_probability])
+        rows: list[list[float]] = marks.tolist()
+        return rows[: len(self.features)]
+
     @property
     def speech(self) -> NDArray[np.bool_]:
         """Whether the frame lies inside an utterance."""

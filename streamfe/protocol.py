@@ -115,12 +115,11 @@ def encode_frames(frames: Frames, dtype: str = "float32") -> bytes:
         encode_rows(frames.features, dtype),
     ]
     # A live message has a row or two, for which a loop is several times quicker than NumPy.
-    probabilities = frames.speech_probability.tolist()
-    for i, row in enumerate(frames.marks[:, :MARKS].tolist()):
+    for row in frames.listed_marks():
         snr, level = round(row[SNR_DB]), round(row[LEVEL_DB])
         if not (-128 <= snr <= 127 and -128 <= level <= 127):
             snr, level = max(-128, min(snr, 127)), max(-128, min(level, 127))
-        steps = round(_PROBABILITY_STEPS * probabilities[i])
+        steps = round(_PROBABILITY_STEPS * row[-1])
         flags = int(row[FLAGS]) & _WIRE_FLAGS | steps << _PROBABILITY_SHIFT
         parts.append(_ROW_MARKS.pack(flags, int(row[ENVIRONMENT]), snr, level))
     return b"".join(parts)
