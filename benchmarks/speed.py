@@ -110,7 +110,8 @@ def main():
             "kaldi-native-fbank": kaldi_native([SAMPLES]),
             "librosa": librosa_mfcc(),
             "kaldi-mfcc": lambda: extract(SAMPLES, 16000, "kaldi-mfcc"),
-            "robust": lambda: extract(SAMPLES, 16000, "robust"),
+            "robust, features alone": lambda: extract(SAMPLES, 16000, "robust"),
+            "robust, all of it": lambda: FrontEnd("robust").push(SAMPLES),
             "floor: scipy's FFT alone": scipy_fft(200),
         },
     }

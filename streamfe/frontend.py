@@ -26,7 +26,7 @@ from streamfe.formats.cmvn import load_cmvn
 from streamfe.frames import MARKS, Frames
 from streamfe.migrations import migrate_snapshot
 from streamfe.normalization.cmn import Moments
-from streamfe.presets import resolve
+from streamfe.presets import for_features_alone, resolve
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
 _FLOAT32 = np.dtype(np.float32)
@@ -209,7 +209,8 @@ def extract(
     samples: ArrayLike, sample_rate: float, preset: str | Config = "robust", **options: Any
 ) -> Floats:
     """The features of one recording, of shape (frames, dim): a push and a flush."""
-    front_end = FrontEnd(preset, sample_rate, **options)
+    options.pop("trace", None)  # it adds only to the marks
+    front_end = FrontEnd(for_features_alone(resolve(preset, options)), sample_rate)
     body, tail = front_end.push(samples).features, front_end.flush().features
     return np.concatenate([body, tail]) if len(tail) else body
 

@@ -146,6 +146,14 @@ SUMMARIES = {
 _OWN_MODELS = ("robust-2", "neural-2")  # tables and a network: each method takes what it needs
 
 
+def for_features_alone(config: Config) -> Config:
+    """The same features, without the cost of a learned detector whose verdict nobody will read."""
+    is_idle = config.detector == "learned" and config.adapt_to == "sound"
+    if is_idle and not config.detector_model:  # a file that the user names is still checked
+        return config.model_copy(update={"detector": "energy"})
+    return config
+
+
 def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:
     """The preset with `options` laid over it. Values may be text, as flags and queries give."""
     if not isinstance(preset, Config):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter, resample_poly
 
-from streamfe import PRESETS, FrontEnd, extract
+from streamfe import PRESETS, FrontEnd
 from streamfe.detection.model import DetectorModel, load_detector
 from streamfe.errors import ModelError, SnapshotError
 from streamfe.frames import joined
@@ -112,11 +112,9 @@ def test_the_floor_is_that_of_lasting_music():
 @pytest.mark.parametrize("preset", ["robust", "neural"])
 def test_the_detector_and_the_endpointer_change_no_feature(preset, scene):
     audio = scene[0] + np.resize(piano(24), len(scene[0]))
+    expected = FrontEnd(preset).push(audio).features.tobytes()
     for options in ({"detector": "energy"}, {"pause_ms": 50, "speech_threshold": 0.9}):
-        assert (
-            extract(audio, 16000, preset, **options).tobytes()
-            == extract(audio, 16000, preset).tobytes()
-        )
+        assert FrontEnd(preset, **options).push(audio).features.tobytes() == expected
 
 
 def test_music_stays_out_of_a_mean_that_adapts_to_speech(real_speech):

@@ -88,14 +88,15 @@ def extract(
     check_microphone_flags(mic, device, duration)
 
     with _without_garbage_collection():
-        from streamfe.presets import resolve
+        from streamfe.presets import for_features_alone, resolve
 
         options = parse_settings(settings)
         config = resolve(preset, with_learned_detector(options) if trim_silence else options)
 
         from streamfe.frontend import FrontEnd
 
-        FrontEnd(config)  # so that a bad model is reported once, and not for every file
+        computed = config if trim_silence else for_features_alone(config)
+        FrontEnd(computed)  # so that a bad model is reported once, and not for every file
 
     from streamfe.audio.files import PcmLayout
     from streamfe.formats.cmvn import Statistics
@@ -110,7 +111,7 @@ def extract(
         check_plot(plot, many=many)
     kaldi = any(Path(path).is_dir() and is_data_directory(Path(path)) for path in inputs)
     extraction = Extraction(
-        config,
+        computed,
         None if output is None else Output(output, format, config, many=many, kaldi=kaldi),
         channel,
         PcmLayout(sample_rate, encoding, channels) if sample_rate else None,
