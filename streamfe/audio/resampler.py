@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from streamfe.audio.samples import not_audio
 from streamfe.engine.compiler import native
-from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT, is_audio, write_twice
+from streamfe.engine.convolution import Convolution
+from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT, copy_scaled, is_audio, write_twice
 from streamfe.engine.lanes import (
     LANES,
     Floats,
-    Lanes,
     copy,
     fma,
     load,
@@ -29,7 +29,6 @@ from streamfe.engine.lanes import (
     total,
     zeros,
 )
-from streamfe.engine.matrix import Matrix
 from streamfe.engine.pipeline import REFUSED, Pipeline
 from streamfe.engine.state import COUNT, State, Stateful
 from streamfe.engine.structs import Struct, kernel
@@ -57,14 +56,17 @@ def _design(source: int, target: int, half: int) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _matrix(source: int, target: int, half: int, period: int) -> Matrix:
-    """Row m weighs the inputs for output m. The rows repeat after `period` inputs."""
+def _convolution(source: int, target: int, half: int, period: int) -> Convolution:
+    """The weights of the outputs that fall due while `period` inputs arrive.
+
+    They weigh those inputs, and the 2 * half before them.
+    """
     taps = _design(source, target, half)[:, : 2 * half]
     weights = np.zeros((max(period * target // source, 1), period + 2 * half), np.float32)
-    for output in range(period * target // source):
-        centre, phase = divmod(output * source, target)
-        weights[output, centre : centre + 2 * half] = taps[phase * len(taps) // target]
-    return Matrix(weights)
+    for row in range(period * target // source):
+        centre, phase = divmod((row - half * target // source) * source, target)
+        weights[row, centre + half + 1 :][: 2 * half] = taps[phase * len(taps) // target]
+    return Convolution(weights, period)
 
 
 class Resampler(Stateful):
@@ -80,14 +82,15 @@ class Resampler(Stateful):
         self.received = 0
         # The next output lies at input sample centre + phase / target.
         self.centre = self.phase = 0
-        self.period = math.lcm(target // math.gcd(source, target), LANES) * source // target
-        span = 2 * self.half + LANES * source // target + 8  # of the inputs to sixteen outputs
+        period = math.lcm(target // math.gcd(source, target), LANES) * source // target
         # Rates such as 47999 Hz have too long a period, and are done one output at a time.
-        self.has_matrix = self.period * target // source <= _MAX_PERIOD and span <= self.capacity
-        self.matrix = _matrix(source, target, self.half, self.period if self.has_matrix else 0)
-        self.group = zeros(LANES)
+        self.is_periodic = period * target // source <= _MAX_PERIOD
+        self.period = period if self.is_periodic else 1
+        self.convolution = _convolution(source, target, self.half, period * self.is_periodic)
+        self.inputs = zeros(2 * self.half + _BLOCK + 2 * self.period + LANES)
+        self.outputs = zeros((_BLOCK + self.period) * target // source + 2 * LANES)
         samples = np.empty(0, np.float32)
-        self._convert = native(Resampler.convert, self, samples, samples)
+        self._convert = native(Resampler.convert_all, self, samples, samples)
 
     def state(self) -> State:
         return {
@@ -117,47 +120,59 @@ class Resampler(Stateful):
         return tail
 
     @kernel
-    def convert(self, samples: NDArray[Any], out: Floats) -> int:
-        """Return the number of samples written. `samples` must be audio."""
+    def convert_all(self, samples: Floats, out: Floats) -> int:
+        """Return the number of samples written."""
         count = 0
-        while True:
-            # Outputs are numbered from the start of their period, which is input sample `origin`.
-            origin = self.centre - self.centre % self.period
-            first = ((self.centre - origin) * self.target + self.phase) // self.source
-            last = first | (LANES - 1) if self.has_matrix else first
-            missing = origin + last * self.source // self.target + self.half + 1 - self.received
-            taken = min(max(missing, 0), len(samples))
-            write_twice(self.ring, self.received, samples[:taken], 1.0)
-            self.received += taken
-            samples = samples[taken:]
-            covered = (self.received - self.half - origin) * self.target
-            due = min(last + 1, (covered + self.source - 1) // self.source)
-            if due <= first:
-                return count
-            sums = self.group_from(origin, first) if self.has_matrix else spread(self.next_output())
-            store(self.group, 0, minimum(maximum(sums, -MAX_FLOAT), MAX_FLOAT))
-            copy(out[count:], self.group[first % LANES :], due - first)
-            count += due - first
-            offset, self.phase = divmod(due * self.source, self.target)
-            self.centre = origin + offset
+        for start in range(0, len(samples), _BLOCK):
+            first, stop = self.convert(samples[start : start + _BLOCK])
+            copy(out[count:], self.outputs[first:], stop - first)
+            count += stop - first
+        return count
 
     @kernel
-    def group_from(self, origin: int, output: int) -> Lanes:
-        """Sixteen outputs at once. Those that are not due yet come out wrong, and are left."""
-        group = output // LANES
-        start = origin + 1 - self.half + self.matrix.spans[group, 0]
-        return self.matrix.outputs_of(group, self.ring[start & (self.capacity - 1) :])
+    def convert(self, samples: NDArray[Any]) -> tuple[int, int]:
+        """Take in one block of audio at most, and return where the result lies in `outputs`."""
+        # `inputs` starts 2 * half samples before `origin`, at which the current period began.
+        origin, past = self.received - self.received % self.period, 2 * self.half
+        inputs = self.inputs[self.received - origin :]
+        copy(inputs, self.ring[(self.received - past) & (self.capacity - 1) :], past)
+        copy_scaled(inputs[past:], samples, 1.0)
+        write_twice(self.ring, self.received, inputs[past : past + len(samples)], 1.0)
+        self.received += len(samples)
+        first, stop = self.by_periods(origin) if self.is_periodic else self.one_by_one(origin)
+        for i in range(first, stop, LANES):
+            store(self.outputs, i, minimum(maximum(load(self.outputs, i), -MAX_FLOAT), MAX_FLOAT))
+        return first, stop
 
     @kernel
-    def next_output(self) -> float:
-        weights = self.taps[self.phase * len(self.taps) // self.target]
-        samples, sums = (
-            self.ring[(self.centre + 1 - self.half) & (self.capacity - 1) :],
-            spread(0.0),
-        )
-        for i in range(0, len(weights), LANES):
-            sums = fma(load(samples, i), load(weights, i), sums)
-        return float(total(sums))
+    def by_periods(self, origin: int) -> tuple[int, int]:
+        """Outputs that share a group with those that are due come out wrong, and are left."""
+        source, target = self.source, self.target
+        first = ((self.centre - origin) * target + self.phase) // source
+        stop = ((self.received - self.half - origin) * target + source - 1) // source
+        if stop <= first:
+            return 0, 0
+        offset, self.phase = divmod(stop * source, target)
+        self.centre = origin + offset
+        late = self.half * target // source  # outputs before the origin that are due after it
+        first, stop = first + late, stop + late
+        groups = (stop + LANES - 1) // LANES
+        self.convolution.apply(self.inputs, first // LANES, groups, self.outputs)
+        return first, stop
+
+    @kernel
+    def one_by_one(self, origin: int) -> tuple[int, int]:
+        count = 0
+        while self.centre + self.half < self.received:
+            weights = self.taps[self.phase * len(self.taps) // self.target]
+            start, sums = self.centre - origin + self.half + 1, spread(0.0)
+            for i in range(0, len(weights), LANES):
+                sums = fma(load(self.inputs, start + i), load(weights, i), sums)
+            self.outputs[count] = total(sums)
+            count += 1
+            self.centre += (self.phase + self.source) // self.target
+            self.phase = (self.phase + self.source) % self.target
+        return 0, count
 
 
 class Resampling(Struct):
@@ -166,7 +181,6 @@ class Resampling(Struct):
     def __init__(self, resampler: Resampler, pipeline: Pipeline) -> None:
         self.resampler = resampler
         self.pipeline = pipeline
-        self.block = zeros(_BLOCK * resampler.target // resampler.source + 2)
 
     @kernel
     def push(self, samples: NDArray[Any], features: Floats, marks: Floats) -> int:
@@ -174,6 +188,7 @@ class Resampling(Struct):
             return REFUSED
         count = 0
         for start in range(0, len(samples), _BLOCK):
-            made = self.resampler.convert(samples[start : start + _BLOCK], self.block)
-            count += self.pipeline.push(self.block[:made], features[count:], marks[count:])
+            first, stop = self.resampler.convert(samples[start : start + _BLOCK])
+            made = self.resampler.outputs[first:stop]
+            count += self.pipeline.push(made, features[count:], marks[count:])
         return count

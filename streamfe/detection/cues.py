@@ -17,7 +17,7 @@ from streamfe.engine.lanes import LANES, Floats, load, log, padded, spread, stor
 from streamfe.engine.matrix import Matrix
 from streamfe.engine.structs import Struct, kernel
 from streamfe.features.banks import mel_edges, triangles
-from streamfe.features.fft import Fft
+from streamfe.features.fft import fastest_fft
 from streamfe.normalization.noise import lower_envelope
 
 WINDOW_S, STEP_S = 0.032, 0.02
@@ -40,7 +40,7 @@ class Cues(Struct):
         self.length = round(WINDOW_S * rate)
         self.windowed = zeros(self.length)
         self.taper, self.bank = _design(rate, len(self.windowed), self.length)
-        self.fft = Fft(len(self.windowed), self.length)
+        self.fft = fastest_fft(len(self.windowed), self.length)
         self.power = zeros(len(self.windowed) // 2 + 1)
         self.bands, self.previous, self.envelope = zeros(3, BANDS)
         self.started = False

@@ -11,11 +11,13 @@ room, and asks more of a lone sound than of a word in a conversation.
 """
 
 from streamfe.detection.cues import FIRST_STEP_S, STEP_S, Cues
-from streamfe.detection.model import CONVOLUTIONS, Convolution, DetectorModel
+from streamfe.detection.model import DetectorModel
+from streamfe.engine.convolution import Convolution
 from streamfe.engine.frame import LEVEL, PROBABILITY, WorkingFrame
 from streamfe.engine.framing import SAMPLE, Framer
 from streamfe.engine.lanes import LANES, Floats, load, store, zeros
-from streamfe.engine.recurrent import MAX_CELL, Layer, Recurrent, sigmoid
+from streamfe.engine.layer import bounded
+from streamfe.engine.recurrent import MAX_CELL, Recurrent, sigmoid
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, DECIBELS, FRACTION, VALUE, State
 from streamfe.engine.structs import Struct, kernel
@@ -28,15 +30,15 @@ _MEAN_RATE = 0.04
 class _Patterns(Struct):
     """What one convolution finds."""
 
-    def __init__(self, shape: Convolution, weights: Layer) -> None:
-        self.weights = weights
-        self.places, self.stride, self.width = shape.places, shape.stride, shape.outputs
-        self.values = zeros(shape.places * shape.outputs)
+    def __init__(self, weights: Convolution, bias: Floats) -> None:
+        self.weights, self.bias = weights, bias
+        self.values = zeros(len(bias))
 
     @kernel
     def find(self, inputs: Floats) -> None:
-        for place in range(self.places):
-            self.weights.apply(inputs[place * self.stride :], self.values[place * self.width :])
+        self.weights.apply(inputs, 0, len(self.bias) // LANES, self.values)
+        for i in range(0, len(self.bias), LANES):
+            store(self.values, i, bounded(load(self.values, i) + load(self.bias, i), 0.0))
 
 
 class LearnedDetector(Stage):
@@ -47,7 +49,7 @@ class LearnedDetector(Stage):
     def __init__(self, model: DetectorModel, framer: Framer, rate: int) -> None:
         self.framer = framer
         self.cues = Cues(rate)
-        self.fine, self.coarse = map(_Patterns, CONVOLUTIONS, model.filters)
+        self.fine, self.coarse = (_Patterns(*each) for each in model.filters)
         self.network = Recurrent(model.layers)
         self.outputs = zeros(LANES)
         self.hop = round(STEP_S * rate)

@@ -9,15 +9,16 @@ import numpy as np
 
 from streamfe.data import DETECTOR
 from streamfe.engine.archive import Arrays, Format, check_shapes, digest_of, read_shared
-from streamfe.engine.lanes import Floats
-from streamfe.engine.recurrent import AXES, Layer, Layers, axis_sizes
+from streamfe.engine.convolution import Convolution
+from streamfe.engine.lanes import Floats, padded
+from streamfe.engine.recurrent import AXES, Layers, axis_sizes
 from streamfe.errors import ModelError
 
 DETECTOR_FILE = Format("detector", version=1, max_bytes=64 << 20, error=ModelError)
 OUTPUTS = 2  # in a word, and in a turn
 
 
-class Convolution(NamedTuple):
+class Shape(NamedTuple):
     """One small layer, applied at several places along the bands."""
 
     name: str
@@ -29,7 +30,7 @@ class Convolution(NamedTuple):
 
 # The first sees 8 bands at a time, and the second 16. A pattern that they learn at one pitch
 # serves at every other, which matters with only hours of speech to learn from.
-CONVOLUTIONS = (Convolution("fine", 24, 12, 16, 15), Convolution("coarse", 48, 32, 32, 7))
+CONVOLUTIONS = (Shape("fine", 24, 12, 16, 15), Shape("coarse", 48, 32, 32, 7))
 PATTERNS = CONVOLUTIONS[-1].places * CONVOLUTIONS[-1].outputs
 
 
@@ -49,10 +50,15 @@ class DetectorModel:
         return self.arrays[name].astype(np.float32)
 
     @cached_property
-    def filters(self) -> list[Layer]:
-        """The weights of the convolutions."""
-        names = [convolution.name for convolution in CONVOLUTIONS]
-        return [Layer(self[f"{n}_weights"], self[f"{n}_bias"], rectified=True) for n in names]
+    def filters(self) -> list[tuple[Convolution, Floats]]:
+        """The weights of each convolution, and its bias at every place."""
+        return [
+            (
+                Convolution(self[f"{shape.name}_weights"], shape.stride),
+                padded(np.tile(self[f"{shape.name}_bias"], shape.places)),
+            )
+            for shape in CONVOLUTIONS
+        ]
 
     @cached_property
     def layers(self) -> Layers:

@@ -34,7 +34,8 @@ from streamfe.engine.structs import BY_ADDRESS, JIT_OPTIONS, Struct, StructType,
 
 # The modules whose source goes into every kernel.
 _ENGINE = {
-    f"streamfe.engine.{name}" for name in ("compiler", "lanes", "lanes_llvm", "passes", "structs")
+    f"streamfe.engine.{name}"
+    for name in ("compiler", "lanes", "lanes_llvm", "passes", "structs", "tracing")
 }
 _may_compile = ContextVar("may_compile", default=True)
 
@@ -208,9 +209,13 @@ def _kernel_modules(name: str) -> set[str]:
         found.add(module := pending.pop())
         for value in vars(sys.modules[module]).values():
             home = getattr(value, "__module__", None) if callable(value) else None
-            if home and home not in found and "kernel" in vars(sys.modules.get(home, sys)):
+            if home and home not in found and _has_kernels(home):
                 pending.append(home)
     return found
+
+
+def _has_kernels(module: str) -> bool:
+    return not vars(sys.modules.get(module, sys)).keys().isdisjoint({"kernel", "unrolled"})
 
 
 @cache

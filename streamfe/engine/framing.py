@@ -37,16 +37,22 @@ def is_audio(samples: NDArray[Any]) -> bool:
 
 
 @kernel
+def copy_scaled(target: Floats, samples: NDArray[Any], full_scale: float) -> None:
+    """Copy int16 or float samples, onto a scale that ends at `full_scale`."""
+    scale = np.float32(full_scale / FULL_SCALE if samples.itemsize == 2 else full_scale)
+    for i in range(len(samples)):
+        target[i] = np.float32(samples[i]) * scale
+
+
+@kernel
 def write_twice(ring: Floats, position: int, samples: NDArray[Any], full_scale: float) -> None:
     """Every sample is stored twice, half of the ring apart, so that any window is contiguous."""
-    scale = np.float32(full_scale / FULL_SCALE if samples.itemsize == 2 else full_scale)
     capacity = len(ring) >> 1
     while len(samples):
         at = position & (capacity - 1)
         count = min(len(samples), capacity - at)
-        low, high = ring[at:], ring[at + capacity :]
-        for i in range(count):
-            low[i] = high[i] = np.float32(samples[i]) * scale
+        copy_scaled(ring[at:], samples[:count], full_scale)
+        copy(ring[at + capacity :], ring[at:], count)
         position += count
         samples = samples[count:]
 

@@ -5,19 +5,23 @@ it may reorder them. With the vectors written out, the order of arithmetic is ou
 for one frame as for a thousand, and on any processor that has fused multiply-add.
 
 `+ - * /` work on lanes, and a number beside them stands for sixteen copies of itself.
+`@unrolled` code may also work on fewer lanes, which it gets from `load(array, index, width)`.
 """
 
 import math
+import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamfe.engine import lanes_llvm, lanes_numpy
+from streamfe.engine import lanes_llvm, lanes_numpy, tracing
 from streamfe.engine.mode import INTERPRET
 from streamfe.engine.structs import kernel
+from streamfe.engine.tracing import unrolled
 
-LANES = lanes_llvm.LANES
+LANES = tracing.LANES
 Lanes: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.float32]
 Doubles: TypeAlias = NDArray[np.float64]
@@ -29,17 +33,12 @@ load = _operations.load  # (array, index): the sixteen values from there on
 store = _operations.store  # (array, index, lanes)
 spread = _operations.spread  # a number in every lane
 first = _operations.first  # the number in lane 0
-swap = _operations.swap  # (lanes, span): exchanges lane i with lane i XOR span, for a literal span
+shuffle = _operations.shuffle  # (a, b, order): any of their lanes. Only in `@unrolled` code
 fma = _operations.fma  # (a, b, c): a * b + c
 if_less = _operations.if_less  # (a, b, x, y): x where a < b, and y elsewhere
 upper_half = _operations.upper_half  # each lane's upper 16 bits, as a bfloat16
 lower_half = _operations.lower_half
 absolute = _operations.absolute
-minimum = _operations.minimum  # (a, b), and b where a is NaN
-maximum = _operations.maximum
-total = _operations.total  # these three reduce the lanes to one number
-least = _operations.least
-greatest = _operations.greatest
 _floor, _floor_log2, _ldexp = _operations.floor, _operations.floor_log2, _operations.ldexp
 _dot_of_vectors = _operations.dot_of_vectors
 
@@ -64,7 +63,45 @@ def padded(values: ArrayLike) -> Floats:
     return array
 
 
-@kernel
+@unrolled
+def minimum(a: Lanes, b: Lanes) -> Lanes:
+    """It is b where a is NaN, and so is `maximum`."""
+    return if_less(a, b, a, b)
+
+
+@unrolled
+def maximum(a: Lanes, b: Lanes) -> Lanes:
+    return if_less(b, a, a, b)
+
+
+def swap(x: Lanes, span: int) -> Lanes:
+    """Exchange lane i with lane i XOR span. Only in `@unrolled` code."""
+    return shuffle(x, x, [i ^ span for i in range(LANES)])
+
+
+def _reduce(combine: Callable[[Lanes, Lanes], Lanes], x: Lanes) -> float:
+    for span in (8, 4, 2, 1):
+        x = combine(x, swap(x, span))
+    number: float = first(x)
+    return number
+
+
+@unrolled
+def total(x: Lanes) -> float:
+    return _reduce(operator.add, x)
+
+
+@unrolled
+def least(x: Lanes) -> float:
+    return _reduce(minimum, x)
+
+
+@unrolled
+def greatest(x: Lanes) -> float:
+    return _reduce(maximum, x)
+
+
+@unrolled
 def log(x: Lanes) -> Lanes:
     """The natural logarithm of positive normal numbers, to float32 precision."""
     exponent = _floor_log2(x * math.sqrt(2))
@@ -75,7 +112,7 @@ def log(x: Lanes) -> Lanes:
     return fma(exponent, math.log(2), s * series)
 
 
-@kernel
+@unrolled
 def exp(x: Lanes) -> Lanes:
     """e to the x, with x held between -80 and 80."""
     x = minimum(maximum(x, -80.0), 80.0)

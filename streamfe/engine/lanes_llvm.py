@@ -1,78 +1,56 @@
 """The operations of `lanes` as LLVM's vector instructions."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, type_callable
 
-LANES = 16
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+from streamfe.engine.tracing import (
+    LANES,
+    LANES_TYPE,
+    StandIn,
+    expose,
+    floats,
+    instruction,
+    integers,
+    lowering,
+    unrolled,
+    writing,
+)
+
+_FLOATS, _INTS = floats(LANES), ir.VectorType(ir.IntType(32), LANES)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_INTS = ir.VectorType(ir.IntType(32), LANES)
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
-    pass
+def _operation(emit: Callable[..., Any], result: Any = LANES_TYPE) -> Any:
+    return expose(instruction(emit, result), result)
 
 
-@register_model(_LanesType)
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
-
-
-_lanes = _LanesType("lanes")
-
-
-def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Code generation for `emit(builder, *vectors)`, with numbers spread over the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors = []
-        for value, kind in zip(arguments, signature.args, strict=True):
-            if kind != _lanes:
-                number = context.cast(builder, value, kind, types.float32)
-                value = builder.insert_element(_FLOATS(None), number, ir.IntType(32)(0))
-                value = builder.shuffle_vector(value, value, _INTS(None))
-            vectors.append(value)
-        return emit(builder, *vectors)
-
-    return generate
-
-
-def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    return intrinsic(lambda _, a: (result(a), _generator(emit)))
-
-
-def _binary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, a, b: (_lanes(a, b), _generator(emit)))
-
-
-def _llvm(name: str) -> Callable[..., Any]:
+def _llvm(name: str) -> Any:
     def emit(builder: Any, *vectors: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32")
+        kind = vectors[0].type
+        signature, symbol = ir.FunctionType(kind, [kind] * len(vectors)), f"{name}.v{kind.count}f32"
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{symbol}")
         return builder.call(function, vectors)
 
-    return emit
+    return _operation(emit)
 
 
-def _define(operators: tuple[Any, Any], instruction: Callable[..., Any]) -> None:
+def _define(*symbols: Any) -> None:
     # Lowered in place: an overload would be a function to compile for each pair of types.
-    for symbol in operators:
-        type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
-        for kinds in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
-            lower_builtin(symbol, *kinds)(_generator(instruction))
+    lanes, number = LANES_TYPE, types.Number
+    for symbol in symbols:
+        type_callable(symbol)(lambda _: lambda a, b: lanes if lanes in (a, b) else None)
+        for kinds in ((lanes, lanes), (lanes, number), (number, lanes)):
+            lower_builtin(symbol, *kinds)(lowering(symbol))
 
 
-_define((operator.add, operator.iadd), ir.IRBuilder.fadd)
-_define((operator.sub, operator.isub), ir.IRBuilder.fsub)
-_define((operator.mul, operator.imul), ir.IRBuilder.fmul)
-_define((operator.truediv, operator.itruediv), ir.IRBuilder.fdiv)
+_define(operator.add, operator.sub, operator.mul, operator.truediv)
+_define(operator.iadd, operator.isub, operator.imul, operator.itruediv)
 
 
 def _choose(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
@@ -89,83 +67,50 @@ def _times_power_of_two(builder: Any, x: Any, exponent: Any) -> Any:
     return builder.bitcast(builder.add(builder.bitcast(x, _INTS), shift), _FLOATS)
 
 
-def _on_bits(instruction: Callable[..., Any], operand: int) -> Any:
+def _on_bits(combine: Callable[..., Any], operand: int) -> Any:
     def emit(builder: Any, x: Any) -> Any:
-        bits = instruction(builder, builder.bitcast(x, _INTS), _INTS(operand))
-        return builder.bitcast(bits, _FLOATS)
+        return builder.bitcast(combine(builder, builder.bitcast(x, _INTS), _INTS(operand)), _FLOATS)
 
-    return _unary(emit)
+    return _operation(emit)
 
 
 upper_half = _on_bits(ir.IRBuilder.and_, -1 << 16)
 lower_half = _on_bits(ir.IRBuilder.shl, 16)
-spread = _unary(lambda _, a: a)
-first = _unary(lambda builder, a: builder.extract_element(a, ir.IntType(32)(0)), types.float32)
-absolute = _unary(_llvm("fabs"))
-minimum = _binary(lambda builder, a, b: _choose(builder, a, b, a, b))
-maximum = _binary(lambda builder, a, b: _choose(builder, b, a, a, b))
-fma = intrinsic(lambda _, a, b, c: (_lanes(a, b, c), _generator(_llvm("fmuladd"))))
-if_less = intrinsic(lambda _, a, b, x, y: (_lanes(a, b, x, y), _generator(_choose)))
-floor = _unary(_llvm("floor"))
-floor_log2 = _unary(_exponent)
-ldexp = _binary(_times_power_of_two)
+spread = _operation(lambda _, a: a)
+first = _operation(lambda builder, a: builder.extract_element(a, ir.IntType(32)(0)), types.float32)
+absolute, floor, fma = _llvm("fabs"), _llvm("floor"), _llvm("fmuladd")
+if_less = _operation(_choose)
+floor_log2 = _operation(_exponent)
+ldexp = _operation(_times_power_of_two)
 
 
-@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
-def swap(_: Any, vector: Any, span: Any) -> Any:
-    """Exchange lane i with lane i XOR span, for a literal span."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = _INTS([i ^ span.literal_value for i in range(LANES)])
-        return builder.shuffle_vector(arguments[0], arguments[0], order)
-
-    return _lanes(vector, span), generate
+def shuffle(a: StandIn, b: StandIn, order: Sequence[int]) -> Any:
+    return instruction(lambda builder, x, y: builder.shuffle_vector(x, y, integers(order)))(a, b)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind = signature.args[0]
-    if kind.dtype != types.float32 or kind.layout != "C":
-        raise TypeError(f"lanes live in contiguous float32 arrays, not in {kind}")
-    array, index = context.make_array(kind)(context, builder, arguments[0]), arguments[1]
+def _address(array: StandIn, index: StandIn | int, width: int) -> Any:
+    if array.kind.dtype != types.float32 or array.kind.layout != "C":
+        raise TypeError(f"lanes live in contiguous float32 arrays, not in {array.kind}")
+    context, builder = writing.get()
+    values = context.make_array(array.kind)(context, builder, array.value)
+    if isinstance(index, StandIn):
+        at = context.cast(builder, index.value, index.kind, types.intp)
+    else:
+        at = cgutils.intp_t(index)
     if context.enable_boundscheck:
-        for lane in (index, builder.add(index, index.type(LANES - 1))):
-            cgutils.do_boundscheck(context, builder, lane, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
+        for lane in (at, builder.add(at, at.type(width - 1))):
+            cgutils.do_boundscheck(context, builder, lane, values.nitems)
+    return builder.bitcast(builder.gep(values.data, [at]), floats(width).as_pointer())
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The sixteen values from `index` on, counting through the flattened array."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4)
-
-    return _lanes(array, types.int64), generate
+@unrolled
+def load(array: StandIn, index: StandIn | int, width: int = LANES) -> StandIn:
+    return StandIn(LANES_TYPE, writing.get()[1].load(_address(array, index, width), align=4))
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """The opposite of `load`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
-
-    return types.none(array, types.int64, _lanes), generate
-
-
-def _reduction(combine: Callable[..., Any]) -> Any:
-    def emit(builder: Any, vector: Any) -> Any:
-        for span in (8, 4, 2, 1):
-            order = _INTS([i ^ span for i in range(LANES)])
-            vector = combine(builder, vector, builder.shuffle_vector(vector, vector, order))
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    return _unary(emit, types.float32)
-
-
-total = _reduction(ir.IRBuilder.fadd)
-least = _reduction(lambda builder, a, b: _choose(builder, a, b, a, b))
-greatest = _reduction(lambda builder, a, b: _choose(builder, b, a, a, b))
+@unrolled
+def store(array: StandIn, index: StandIn | int, vector: StandIn) -> None:
+    writing.get()[1].store(vector.value, _address(array, index, vector.value.type.count), align=4)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -183,7 +128,7 @@ def dot_of_vectors(_: Any, x: Any, y: Any, count: Any) -> Any:
             builder.store(builder.call(fma, [*factors, builder.load(running)]), running)
         sums = builder.load(running)
         for span in (8, 4, 2, 1):
-            order = ir.VectorType(ir.IntType(32), LANES)([i ^ span for i in range(LANES)])
+            order = _INTS([i ^ span for i in range(LANES)])
             sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, order))
         return builder.extract_element(sums, ir.IntType(32)(0))
 

@@ -4,47 +4,38 @@ from typing import Any
 
 import numpy as np
 
-from streamfe.engine.lanes_llvm import LANES
-
-_LANE = np.arange(LANES)
+from streamfe.engine.tracing import LANES
 
 
 def spread(value: Any) -> Any:
     return np.full(LANES, value, np.float32)
 
 
-def load(array: Any, index: int) -> Any:
-    return _lanes_at(array, index).copy()
+def load(array: Any, index: int, width: int = LANES) -> Any:
+    return _lanes_at(array, index, width).copy()
 
 
 def store(array: Any, index: int, vector: Any) -> None:
-    _lanes_at(array, index)[:] = vector
+    _lanes_at(array, index, len(vector))[:] = vector
 
 
-def _lanes_at(array: Any, index: int) -> Any:
-    if not 0 <= index <= array.size - LANES:
+def _lanes_at(array: Any, index: int, width: int) -> Any:
+    if not 0 <= index <= array.size - width:
         raise IndexError(f"the lanes from {index} on lie outside an array of {array.size}")
-    return array.reshape(-1)[index : index + LANES]
+    return array.reshape(-1)[index : index + width]
 
 
 def fma(a: Any, b: Any, c: Any) -> Any:
-    return spread(np.multiply(spread(a), spread(b), dtype=np.float64) + spread(c))  # one rounding
+    exact = np.multiply(np.float32(a), np.float32(b), dtype=np.float64) + np.float32(c)
+    return np.float32(exact) if exact.ndim else spread(exact)  # one rounding
 
 
 def if_less(a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return spread(np.where(spread(a) < spread(b), then, otherwise))
 
 
-def minimum(a: Any, b: Any) -> Any:
-    return if_less(a, b, a, b)
-
-
-def maximum(a: Any, b: Any) -> Any:
-    return if_less(b, a, a, b)
-
-
-def swap(vector: Any, span: int) -> Any:
-    return vector[_LANE ^ span]
+def shuffle(a: Any, b: Any, order: Any) -> Any:
+    return np.concatenate([a, b])[list(order)]
 
 
 def upper_half(vector: Any) -> Any:
@@ -53,12 +44,6 @@ def upper_half(vector: Any) -> Any:
 
 def lower_half(vector: Any) -> Any:
     return (vector.view(np.uint32) << 16).view(np.float32)
-
-
-def total(vector: Any) -> Any:
-    for span in (8, 4, 2, 1):
-        vector = vector + swap(vector, span)
-    return vector[0]
 
 
 def first(vector: Any) -> Any:
@@ -77,4 +62,4 @@ def dot_of_vectors(x: Any, y: Any, count: int) -> Any:
     return x[: count * LANES] @ y[: count * LANES]
 
 
-absolute, floor, least, greatest = np.abs, np.floor, np.min, np.max
+absolute, floor = np.abs, np.floor

@@ -1,4 +1,4 @@
-"""The one matrix product: filter banks, transforms, network layers and the resampler all use it."""
+"""A matrix times a vector, for filter banks and transforms."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,65 +9,73 @@ from streamfe.engine.lanes import (
     Lanes,
     fma,
     load,
-    lower_half,
     padded,
+    shuffle,
     spread,
     store,
-    upper_half,
+    whole_lanes,
     zeros,
 )
 from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.tracing import unrolled
+
+
+def _folded(a: Lanes, b: Lanes, span: int) -> Lanes:
+    """Sums of lanes `span` apart: those of a in the lanes without that bit, and then those of b."""
+    low = [i ^ span ^ LANES if i & span else i for i in range(LANES)]
+    return shuffle(a, b, low) + shuffle(a, b, [i + span for i in low])
+
+
+@unrolled
+def _quarters(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
+    """Four partial sums of each, side by side."""
+    return _folded(_folded(a, c, 8), _folded(b, d, 8), 4)
+
+
+@unrolled
+def _totals(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
+    """The sixteen sums that four results of `_quarters` began."""
+    sums = _folded(_folded(a, c, 2), _folded(b, d, 2), 1)
+    return shuffle(sums, sums, [i % 4 * 4 + i // 4 for i in range(LANES)])
 
 
 class Matrix(Struct):
-    """Weights of shape (outputs, inputs), stored by groups of sixteen outputs.
+    """Weights of shape (outputs, inputs), stored by fours of rows.
 
-    Each group keeps only the span of inputs that it uses, so a filter bank costs little.
-    A network's time goes on fetching its weights, so if they all fit 16 bits, two share a word.
+    Each row keeps only the span of inputs that it uses, so a filter bank costs little.
     """
 
     def __init__(self, weights: ArrayLike) -> None:
         outputs, inputs = np.shape(weights)
-        columns = zeros(inputs + -inputs % 4, outputs)
-        columns[:inputs, :outputs] = np.transpose(weights)
-        groups, spans = [], []
-        for first in range(0, outputs, LANES):
-            group = columns[:, first : first + LANES]
-            used = np.flatnonzero(group.any(axis=1)) // 4 * 4
-            start, stop = (used[0], used[-1] + 4) if len(used) else (0, 0)
-            groups.append(group[start:stop])
-            spans.append((start, stop))
-        bits = np.concatenate(groups).view(np.uint32)
-        self.is_halved = not np.any(bits & 0xFFFF)
-        if self.is_halved:
-            bits = (bits[::2] | bits[1::2] >> 16).astype(np.uint32)
-        self.weights = padded(bits.view(np.float32))
-        self.spans = np.array(spans, np.int64)
-        self.offsets = np.cumsum([0, *(group.size >> self.is_halved for group in groups)])
+        rows = zeros(whole_lanes(outputs), inputs)
+        rows[:outputs, :inputs] = weights
+        used, width = rows != 0, rows.shape[1]
+        starts, stops = used.argmax(axis=1), width - used[:, ::-1].argmax(axis=1)
+        spans = np.where(used.any(axis=1), stops - starts, 0).reshape(-1, 4)
+        self.lengths = -(-spans.max(axis=1) // LANES)  # in whole lanes, for each four
+        self.starts = np.minimum(starts.reshape(-1, 4), width - LANES * self.lengths[:, None])
+        pieces = [
+            rows[4 * four + row, start + LANES * i :][:LANES]
+            for four, length in enumerate(self.lengths)
+            for i in range(length)
+            for row, start in enumerate(self.starts[four])
+        ]
+        self.weights = padded(np.reshape(pieces, (-1, LANES)))
 
     @kernel
     def apply(self, x: Floats, out: Floats) -> None:
         """out = weights @ x. Both are whole lanes long, and the padding of x is finite."""
-        for group in range(len(self.spans)):
-            store(out, group * LANES, self.outputs_of(group, x[self.spans[group, 0] :]))
-
-    @kernel
-    def outputs_of(self, group: int, x: Floats) -> Lanes:
-        """One group's outputs, for inputs that begin where its span does."""
-        at, quads = self.offsets[group], (self.spans[group, 1] - self.spans[group, 0]) >> 2
-        a = b = c = d = spread(0.0)  # four sums, so that none waits for the one before
-        if self.is_halved:
-            for quad in range(quads):
-                ab, cd = load(self.weights, at), load(self.weights, at + LANES)
-                a, b = fma(x[4 * quad], upper_half(ab), a), fma(x[4 * quad + 1], lower_half(ab), b)
-                c = fma(x[4 * quad + 2], upper_half(cd), c)
-                d = fma(x[4 * quad + 3], lower_half(cd), d)
-                at += 2 * LANES
-        else:
-            for quad in range(quads):
-                a = fma(x[4 * quad], load(self.weights, at), a)
-                b = fma(x[4 * quad + 1], load(self.weights, at + LANES), b)
-                c = fma(x[4 * quad + 2], load(self.weights, at + 2 * LANES), c)
-                d = fma(x[4 * quad + 3], load(self.weights, at + 3 * LANES), d)
+        weights, at = self.weights, 0
+        first = second = third = fourth = spread(0.0)
+        for four in range(len(self.lengths)):
+            starts = self.starts[four]
+            a = b = c = d = spread(0.0)
+            for i in range(self.lengths[four]):
+                a = fma(load(x, starts[0] + i * LANES), load(weights, at), a)
+                b = fma(load(x, starts[1] + i * LANES), load(weights, at + LANES), b)
+                c = fma(load(x, starts[2] + i * LANES), load(weights, at + 2 * LANES), c)
+                d = fma(load(x, starts[3] + i * LANES), load(weights, at + 3 * LANES), d)
                 at += 4 * LANES
-        return (a + b) + (c + d)
+            first, second, third, fourth = second, third, fourth, _quarters(a, b, c, d)
+            if four & 3 == 3:
+                store(out, (four >> 2) * LANES, _totals(first, second, third, fourth))

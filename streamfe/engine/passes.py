@@ -1,4 +1,4 @@
-"""Two changes to the way that numba compiles a kernel."""
+"""Our changes to the way that numba compiles a kernel."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -8,7 +8,8 @@ from numba.core import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import AnalysisPass, register_pass
-from numba.core.typed_passes import NopythonTypeInference
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering, NopythonTypeInference
 
 
 @register_pass(mutates_CFG=False, analysis_only=True)
@@ -28,17 +29,33 @@ class _CheckAssignments(AnalysisPass):  # type: ignore[misc]
         return False
 
 
-class EntryCompiler(CompilerBase):  # type: ignore[misc]
-    """For a kernel that is called from Python, or through its address."""
+class _AlignedLower(Lower):  # type: ignore[misc]
+    """Lanes that find no register go to the stack, where they should not straddle cache lines."""
 
-    def define_pipelines(self) -> list[Any]:
-        passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.add_pass_after(_CheckAssignments, NopythonTypeInference)
-        passes.finalize()
-        return [passes]
+    def setup_function(self, fndesc: Any) -> None:
+        super().setup_function(fndesc)
+        self.function.attributes.alignstack = 64
+        self.function.attributes.add("nounwind")  # llvmlite would not write the alignment alone
 
 
-class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _AlignedLowering(NativeLowering):  # type: ignore[misc]
+    _name = "streamfe_aligned_lowering"
+    lowering_class = _AlignedLower
+
+
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    """LLVM optimises a kernel once, when all that it calls has been joined to it."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Unfinished(_Library):
     @property
     def codegen(self) -> Any:
         """numba asks for it only to write to a variable in the machine code."""
@@ -51,6 +68,25 @@ class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
+class EntryCompiler(CompilerBase):  # type: ignore[misc]
+    """For a kernel that is called from Python, or through its address."""
+
+    library_class = _Library
+
+    def define_pipelines(self) -> list[Any]:
+        state = self.state
+        state.library = self.library_class(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        passes = DefaultPassBuilder.define_nopython_pipeline(state)
+        passes.add_pass_after(_CheckAssignments, NopythonTypeInference)
+        passes.passes = [
+            (_AlignedLowering if step is NativeLowering else step, title)
+            for step, title in passes.passes
+        ]
+        passes.finalize()
+        return [passes]
+
+
 class InlineCompiler(EntryCompiler):
     """For a kernel that other kernels call.
 
@@ -58,7 +94,4 @@ class InlineCompiler(EntryCompiler):
     every level of calls would be a third of the time that compiling takes.
     """
 
-    def define_pipelines(self) -> list[Any]:
-        state = self.state
-        state.library = _Unfinished(state.targetctx.codegen(), state.func_id.func_qualname)
-        return super().define_pipelines()
+    library_class = _Unfinished

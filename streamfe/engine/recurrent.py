@@ -8,6 +8,8 @@ y = W3 relu(W2 [a, h] + b2) + b3
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from streamfe.engine.archive import MAX_AXIS, Arrays
 from streamfe.engine.lanes import (
     LANES,
@@ -18,15 +20,14 @@ from streamfe.engine.lanes import (
     load,
     maximum,
     minimum,
-    padded,
     store,
     zeros,
 )
-from streamfe.engine.matrix import Matrix
+from streamfe.engine.layer import Layer
 from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.tracing import unrolled
 
 MAX_CELL = 100.0  # far into tanh's flat part, so the limit only stops a drift over hours
-_MAX_VALUE = 1e6
 
 # The stored arrays and their axes: F inputs, H hidden units with 4H gates, and D outputs.
 AXES = {
@@ -48,28 +49,14 @@ def axis_sizes(arrays: Arrays, inputs: int) -> dict[str, int]:
     return {"F": inputs, "H": units if usable else -1, "2H": 2 * units, "4H": 4 * units}
 
 
-@kernel
+@unrolled
 def sigmoid(x: Lanes) -> Lanes:
     return 1.0 / (1.0 + exp(0.0 - x))
 
 
-@kernel
+@unrolled
 def _tanh(x: Lanes) -> Lanes:
     return fma(sigmoid(x + x), 2.0, -1.0)
-
-
-class Layer(Struct):
-    def __init__(self, weights: Floats, bias: Floats, *, rectified: bool) -> None:
-        self.weights = Matrix(weights)
-        self.bias = padded(bias)
-        self.floor = 0.0 if rectified else -_MAX_VALUE
-
-    @kernel
-    def apply(self, x: Floats, out: Floats) -> None:
-        self.weights.apply(x, out)
-        for i in range(0, len(self.bias), LANES):
-            y = maximum(load(out, i) + load(self.bias, i), self.floor)
-            store(out, i, minimum(y, _MAX_VALUE))
 
 
 class Layers(Struct):
@@ -92,18 +79,19 @@ class Recurrent(Struct):
         self.gates = zeros(4 * layers.units)  # input, forget, candidate, output
         self.cell, self.hidden = zeros(2, layers.units)
         self.output = zeros(len(layers.output.bias))
+        self.active = np.zeros(max(layers.input.inputs, 2 * layers.units), np.uint32)
 
     @kernel
     def advance(self, inputs: Floats) -> None:
         """Take one step, and leave y in `output`."""
         layers, gates, units = self.layers, self.gates, self.layers.units
-        layers.input.apply(inputs, self.activations)
-        layers.gates.apply(self.activations, gates)
+        layers.input.apply(inputs, self.activations, self.active)
+        layers.gates.apply(self.activations, gates, self.active)
         for i in range(0, units, LANES):
             kept = sigmoid(load(gates, units + i)) * load(self.cell, i)
             cell = fma(sigmoid(load(gates, i)), _tanh(load(gates, 2 * units + i)), kept)
             cell = minimum(maximum(cell, -MAX_CELL), MAX_CELL)
             store(self.cell, i, cell)
             store(self.activations, units + i, sigmoid(load(gates, 3 * units + i)) * _tanh(cell))
-        layers.hidden.apply(self.activations, self.hidden)
-        layers.output.apply(self.hidden, self.output)
+        layers.hidden.apply(self.activations, self.hidden, self.active)
+        layers.output.apply(self.hidden, self.output, self.active)

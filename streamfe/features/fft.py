@@ -28,6 +28,8 @@ from streamfe.engine.lanes import (
     zeros,
 )
 from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.tracing import unrolled
+from streamfe.features.fft512 import Fft512
 
 
 @lru_cache(maxsize=16)
@@ -53,10 +55,20 @@ def _tables(size: int, length: int) -> tuple[Floats, Floats, Floats, NDArray[np.
     )
 
 
-@kernel
 def _rotate(re: Lanes, im: Lanes, table: Floats, row: int) -> tuple[Lanes, Lanes]:
     cos, sin = load(table, row * LANES), load(table, (row + 1) * LANES)
-    return fma(re, cos, im * (0.0 - sin)), fma(re, sin, im * cos)
+    return fma(re, cos, -(im * sin)), fma(re, sin, im * cos)
+
+
+@unrolled
+def _across_lanes(re: Lanes, im: Lanes, turn: Floats, table: Floats) -> tuple[Lanes, Lanes]:
+    re, im = _rotate(re, im, turn, 0)
+    for level, span in enumerate((8, 4, 2, 1)):
+        sign = load(table, 3 * level * LANES)
+        re, im = fma(re, sign, swap(re, span)), fma(im, sign, swap(im, span))
+        if span > 1:
+            re, im = _rotate(re, im, table, 3 * level + 1)
+    return re, im
 
 
 class Fft(Struct):
@@ -80,18 +92,9 @@ class Fft(Struct):
     @kernel
     def bins(self, k: int) -> tuple[Lanes, Lanes]:
         """After `transform_columns`, the real and imaginary parts for row k of `shuffled`."""
-        table = self.butterflies
         ahead = load(self.columns, k * LANES)
         behind = load(self.columns, (self.rows - k) * LANES if k else 0)
-        re, im = _rotate(ahead + behind, behind - ahead, self.turns, 2 * k)
-        sign = load(table, 0)
-        re, im = _rotate(fma(re, sign, swap(re, 8)), fma(im, sign, swap(im, 8)), table, 1)
-        sign = load(table, 3 * LANES)
-        re, im = _rotate(fma(re, sign, swap(re, 4)), fma(im, sign, swap(im, 4)), table, 4)
-        sign = load(table, 6 * LANES)
-        re, im = _rotate(fma(re, sign, swap(re, 2)), fma(im, sign, swap(im, 2)), table, 7)
-        sign = load(table, 9 * LANES)
-        return fma(re, sign, swap(re, 1)), fma(im, sign, swap(im, 1))
+        return _across_lanes(ahead + behind, behind - ahead, self.turns[k], self.butterflies)
 
     @kernel
     def unshuffle(self, out: Floats) -> None:
@@ -108,3 +111,8 @@ class Fft(Struct):
                 a, b, c, d = fma(w[0], x, a), fma(w[1], x, b), fma(w[2], x, c), fma(w[3], x, d)
             for row, sums in enumerate((a, b, c, d)):
                 store(self.columns, (4 * group + row) * LANES, sums)
+
+
+def fastest_fft(size: int, length: int) -> Fft | Fft512:
+    """A stage that holds one is compiled once for each of the two."""
+    return Fft512() if size == Fft512.size else Fft(size, length)

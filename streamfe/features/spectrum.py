@@ -11,7 +11,7 @@ from streamfe.engine.lanes import LANES, fma, load, padded, spread, store, total
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, State
 from streamfe.engine.structs import kernel
-from streamfe.features.fft import Fft
+from streamfe.features.fft import fastest_fft
 
 
 def taper(name: str, length: int) -> NDArray[np.float64]:
@@ -42,7 +42,7 @@ class Spectrum(Stage):
         self.remove_dc = analysis.remove_dc
         self.preemphasis = analysis.preemphasis
         self.isolated = analysis.preemphasis_scope == "frame"
-        self.fft = Fft(analysis.fft_points, self.length)
+        self.fft = fastest_fft(analysis.fft_points, self.length)
 
     @kernel
     def step(self, frame: WorkingFrame) -> bool:
