@@ -29,10 +29,7 @@ from streamfe.normalization.cmn import Moments
 from streamfe.presets import for_features_alone, resolve
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
-_FLOAT32 = np.dtype(np.float32)
-# The types and strides of the arrays that kernels take as they are.
-_MONO_INT16: tuple[Any, ...] = np.dtype(np.int16), (2,)
-_MONO_FLOAT32: tuple[Any, ...] = _FLOAT32, (4,)
+_INT16, _FLOAT32 = np.dtype(np.int16), np.dtype(np.float32)
 _empty, _ndarray = np.empty, np.ndarray  # NumPy's module makes each look-up slow
 _NO_SAMPLES, _NO_ROWS = np.empty(0, _FLOAT32), np.empty((0, 0), _FLOAT32)
 
@@ -84,10 +81,13 @@ class FrontEnd:
         """
         # In 10 ms chunks this method costs as much as the frame does, so it does little.
         audio: Any = samples
-        run = self._push.get((audio.dtype, audio.strides)) if type(audio) is _ndarray else None
-        if run is None:
+        if type(audio) is _ndarray and audio.dtype is _INT16 and audio.strides == (2,):
+            run = self._push_int16
+        elif type(audio) is _ndarray and audio.dtype is _FLOAT32 and audio.strides == (4,):
+            run = self._push_floats
+        else:
             audio = to_mono(audio)
-            run = self._push[audio.dtype, (audio.itemsize,)]
+            run = self._push_int16 if audio.itemsize == 2 else self._push_floats
         length = len(audio)
         room = (length + self._spare) // self._hop
         features = _empty((room, self.dim), _FLOAT32)
@@ -132,10 +132,10 @@ class FrontEnd:
             self._entrance = Resampling(self._resampler, pipeline)
             parts.append(self._resampler)
         self._address, push = self._entrance.address, type(self._entrance).push
-        self._push = {
-            form: native(push, self._entrance, np.empty(0, form[0]), _NO_ROWS, _NO_ROWS)
-            for form in (_MONO_INT16, _MONO_FLOAT32)
-        }
+        self._push_int16, self._push_floats = (
+            native(push, self._entrance, np.empty(0, dtype), _NO_ROWS, _NO_ROWS)
+            for dtype in (_INT16, _FLOAT32)
+        )
         self._push_tail = native(Pipeline.push, pipeline, _NO_SAMPLES, _NO_ROWS, _NO_ROWS)
         self._flush = native(Pipeline.flush, pipeline, _NO_ROWS, _NO_ROWS)
         self._parts = dict(named_parts(parts))

@@ -19,6 +19,7 @@ from streamfe.compensation.selection import AFTER_UPSET, Evidence
 from streamfe.engine.frame import SNR, WorkingFrame, features, running_mean
 from streamfe.engine.lanes import (
     LANES,
+    Floats,
     copy,
     exp,
     fma,
@@ -41,6 +42,7 @@ from streamfe.normalization.cmn import RunningCmn
 _LEAD = 0.02  # how far ahead another must be to be chosen, once the choice has settled
 _EARLY_LEAD = 30.0  # and, divided by the frames heard, before that
 _UNUSED = 1e30
+_AT_ONCE = 2 * LANES  # codewords. With fewer, each sum would wait for its own last step
 
 
 @kernel
@@ -64,16 +66,22 @@ class Sdcn(Stage):
         return True
 
 
+def _by_codewords(table: Floats, filler: float) -> Floats:
+    """The table with its last axis filled up to a multiple of `_AT_ONCE`."""
+    widths = [(0, 0)] * (table.ndim - 1) + [(0, -table.shape[-1] % _AT_ONCE)]
+    return padded(np.pad(table.astype(np.float32), widths, constant_values=filler))
+
+
 class Tables(Struct):
     """A model's tables, laid out so that one frame reads one stretch of memory."""
 
     def __init__(self, model: Model) -> None:
         self.scale = model["scale"].astype(np.float32)
-        self.centres = padded(model["centres"].transpose(1, 0, 3, 2))  # L M D K
-        self.corrections = padded(model["corrections"].swapaxes(0, 1))  # L M K D
+        self.centres = _by_codewords(model["centres"].transpose(1, 0, 3, 2), 0)  # L M D K
+        corrections = _by_codewords(model["corrections"].transpose(1, 0, 3, 2), 0)
+        self.corrections = padded(corrections.swapaxes(2, 3))  # L M K D
         self.precisions = np.ascontiguousarray(model["precisions"].T, np.float32)
-        self.penalties = padded(model["penalties"].swapaxes(0, 1))
-        self.penalties[..., self.corrections.shape[2] :] = _UNUSED
+        self.penalties = _by_codewords(model["penalties"].swapaxes(0, 1), _UNUSED)
         self.refined = "refinements" in model.parts
         gains = model["gains"] if self.refined else np.ones((len(model.environments), 1))
         self.gains = padded(gains * model["scale"])
@@ -104,14 +112,18 @@ class Corrector(Struct):
         for m in range(first, last):
             centres, penalties = tables.centres[self.bin, m], tables.penalties[self.bin, m]
             nearest = spread(_UNUSED)
-            for k in range(0, len(penalties), LANES):
-                squares = spread(0.0)
+            precision = tables.precisions[self.bin, m]
+            for k in range(0, len(penalties), _AT_ONCE):
+                a = b = spread(0.0)
                 for i in range(self.dim):
-                    difference = load(centres[i], k) - self.z[i]
-                    squares = fma(difference, difference, squares)
-                distances = fma(squares, tables.precisions[self.bin, m], load(penalties, k))
-                store(self.distances[m], k, distances)
-                nearest = minimum(distances, nearest)
+                    from_a = load(centres[i], k) - self.z[i]
+                    from_b = load(centres[i], k + LANES) - self.z[i]
+                    a, b = fma(from_a, from_a, a), fma(from_b, from_b, b)
+                a = fma(a, precision, load(penalties, k))
+                b = fma(b, precision, load(penalties, k + LANES))
+                store(self.distances[m], k, a)
+                store(self.distances[m], k + LANES, b)
+                nearest = minimum(minimum(a, b), nearest)
             self.distortions[m] = least(nearest)
 
     @kernel
@@ -124,10 +136,11 @@ class Corrector(Struct):
                 continue
             share, corrections = 1 / self.find_posteriors(m), self.tables.corrections[self.bin, m]
             for i in range(0, len(self.corrected), LANES):
-                sums = spread(0.0)
-                for k in range(len(corrections)):
-                    sums = fma(self.posteriors[k], load(corrections[k], i), sums)
-                x = fma(sums, share, load(self.z, i)) * load(self.tables.gains[m], i)
+                even = odd = spread(0.0)
+                for k in range(len(corrections) >> 1):
+                    even = fma(self.posteriors[2 * k], load(corrections[2 * k], i), even)
+                    odd = fma(self.posteriors[2 * k + 1], load(corrections[2 * k + 1], i), odd)
+                x = fma(even + odd, share, load(self.z, i)) * load(self.tables.gains[m], i)
                 store(self.corrected, i, fma(x, self.weights[m], load(self.corrected, i)))
         copy(frame.values, self.corrected, self.dim)
 

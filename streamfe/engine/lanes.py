@@ -38,6 +38,8 @@ fma = _operations.fma  # (a, b, c): a * b + c
 if_less = _operations.if_less  # (a, b, x, y): x where a < b, and y elsewhere
 upper_half = _operations.upper_half  # each lane's upper 16 bits, as a bfloat16
 lower_half = _operations.lower_half
+# (lanes, first, uint32 array): writes first + i for each lane i that is not zero, and counts them
+list_nonzero = _operations.list_nonzero
 absolute = _operations.absolute
 _floor, _floor_log2, _ldexp = _operations.floor, _operations.floor_log2, _operations.ldexp
 _dot_of_vectors = _operations.dot_of_vectors

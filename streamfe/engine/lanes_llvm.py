@@ -113,6 +113,23 @@ def store(array: StandIn, index: StandIn | int, vector: StandIn) -> None:
     writing.get()[1].store(vector.value, _address(array, index, vector.value.type.count), align=4)
 
 
+def _list_nonzero(vector: StandIn, first: StandIn, indices: StandIn) -> StandIn:
+    """Each lane's index is written, and the next overwrites it if the lane is zero."""
+    context, builder = writing.get()
+    array = context.make_array(indices.kind)(context, builder, indices.value)
+    flags = builder.fcmp_unordered("!=", vector.value, _FLOATS(None))
+    bits = builder.zext(builder.bitcast(flags, ir.IntType(LANES)), cgutils.intp_t)
+    count, number = cgutils.intp_t(0), cgutils.intp_t
+    for lane in range(LANES):
+        index = builder.trunc(builder.add(first.value, number(lane)), ir.IntType(32))
+        builder.store(index, builder.gep(array.data, [count]))
+        count = builder.add(count, builder.and_(builder.lshr(bits, number(lane)), number(1)))
+    return StandIn(types.intp, count)
+
+
+list_nonzero = expose(_list_nonzero, types.intp)
+
+
 @intrinsic  # type: ignore[untyped-decorator]
 def dot_of_vectors(_: Any, x: Any, y: Any, count: Any) -> Any:
     """The sum of products over the first `count` vectors of two contiguous float64 arrays."""

@@ -46,6 +46,12 @@ def lower_half(vector: Any) -> Any:
     return (vector.view(np.uint32) << 16).view(np.float32)
 
 
+def list_nonzero(vector: Any, first: int, indices: Any) -> int:
+    found = first + np.flatnonzero(vector)
+    indices[: len(found)] = found
+    return len(found)
+
+
 def first(vector: Any) -> Any:
     return vector[0]
 

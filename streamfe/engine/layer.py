@@ -1,13 +1,13 @@
 """One layer of a network. Its time goes on fetching weights, so it fetches as few as it can."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamfe.engine.lanes import (
     LANES,
     Floats,
     Lanes,
     fma,
+    list_nonzero,
     load,
     lower_half,
     maximum,
@@ -16,12 +16,14 @@ from streamfe.engine.lanes import (
     spread,
     store,
     upper_half,
+    whole_lanes,
+    zeros,
 )
 from streamfe.engine.structs import Struct, kernel
 from streamfe.engine.tracing import unrolled
 
 _MAX_VALUE = 1e6
-_BLOCK = 6 * LANES  # outputs whose sums fit AVX2's registers together
+_BLOCK = 2 * LANES  # outputs that are summed together
 
 
 @unrolled
@@ -29,9 +31,23 @@ def bounded(x: Lanes, floor: float) -> Lanes:
     return minimum(maximum(x, floor), _MAX_VALUE)
 
 
-@unrolled
-def _add_halves(x: float, words: Lanes, a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
-    return fma(x, upper_half(words), a), fma(x, lower_half(words), b)
+class Nonzero(Struct):
+    """The inputs of a layer that are not zero. Streams share a layer, so each brings its own."""
+
+    def __init__(self, most: int) -> None:
+        self.values = zeros(most + LANES)
+        self.indices = np.zeros(len(self.values), np.uint32)
+
+    @kernel
+    def pairs_in(self, x: Floats, inputs: int) -> int:
+        """List them, and return the number of pairs. A zero past the inputs fills the last."""
+        count = 0
+        for first in range(0, inputs, LANES):
+            values = load(x, first)
+            store(self.values, first, values)
+            count += list_nonzero(values, first, self.indices[count:])
+        self.indices[count], self.values[inputs] = inputs, 0.0
+        return (count + 1) >> 1
 
 
 class Layer(Struct):
@@ -42,44 +58,40 @@ class Layer(Struct):
     """
 
     def __init__(self, weights: Floats, bias: Floats, *, rectified: bool) -> None:
-        outputs, self.inputs = weights.shape
-        rows = np.pad(weights.astype(np.float32), ((0, -outputs % _BLOCK), (0, 0)))
-        bits = rows.view(np.uint32).reshape(-1, 2, LANES, self.inputs)
+        outputs, inputs = weights.shape
+        self.inputs = whole_lanes(inputs)
+        rows = np.zeros((outputs + -outputs % _BLOCK, self.inputs + 1), np.float32)
+        rows[:outputs, :inputs] = weights
+        bits = rows.view(np.uint32).reshape(-1, 2, LANES, self.inputs + 1)
         self.is_halved = not np.any(bits & 0xFFFF)
         if self.is_halved:
-            bits = bits[:, 0] | bits[:, 1] >> 16
-        blocks = bits.view(np.float32).reshape(len(rows) // _BLOCK, -1, self.inputs)
+            bits = (bits[:, 0] | bits[:, 1] >> 16).astype(np.uint32)
+        blocks = bits.view(np.float32).reshape(len(rows) // _BLOCK, -1, self.inputs + 1)
         self.weights = padded(blocks.swapaxes(1, 2))
         self.bias = padded(bias)
         self.floor = 0.0 if rectified else -_MAX_VALUE
 
     @kernel
-    def apply(self, x: Floats, out: Floats, active: NDArray[np.uint32]) -> None:
-        """`active` is scratch space, as long as x."""
-        count = 0
-        for i in range(self.inputs):
-            active[np.uint64(count)] = i
-            count += x[i] != 0
+    def apply(self, x: Floats, out: Floats, nonzero: Nonzero) -> None:
+        pairs = nonzero.pairs_in(x, self.inputs)
+        indices, x = nonzero.indices, nonzero.values
         for block in range(len(self.weights)):
             weights = self.weights[block]
-            a = b = c = d = e = f = spread(0.0)
+            a = b = c = d = spread(0.0)  # two sums each, so that none waits for the one before
             if self.is_halved:
-                for i in active[:count]:
-                    at = i * 3 * LANES
-                    a, b = _add_halves(x[i], load(weights, at), a, b)
-                    c, d = _add_halves(x[i], load(weights, at + LANES), c, d)
-                    e, f = _add_halves(x[i], load(weights, at + 2 * LANES), e, f)
+                for pair in range(pairs):
+                    i, j = indices[2 * pair], indices[2 * pair + 1]
+                    ab, cd = load(weights, i * LANES), load(weights, j * LANES)
+                    a, b = fma(x[i], upper_half(ab), a), fma(x[i], lower_half(ab), b)
+                    c, d = fma(x[j], upper_half(cd), c), fma(x[j], lower_half(cd), d)
             else:
-                for i in active[:count]:
-                    at = i * 6 * LANES
-                    a = fma(x[i], load(weights, at), a)
-                    b = fma(x[i], load(weights, at + LANES), b)
-                    c = fma(x[i], load(weights, at + 2 * LANES), c)
-                    d = fma(x[i], load(weights, at + 3 * LANES), d)
-                    e = fma(x[i], load(weights, at + 4 * LANES), e)
-                    f = fma(x[i], load(weights, at + 5 * LANES), f)
+                for pair in range(pairs):
+                    i, j = indices[2 * pair], indices[2 * pair + 1]
+                    a = fma(x[i], load(weights, i * _BLOCK), a)
+                    b = fma(x[i], load(weights, i * _BLOCK + LANES), b)
+                    c = fma(x[j], load(weights, j * _BLOCK), c)
+                    d = fma(x[j], load(weights, j * _BLOCK + LANES), d)
             at = block * _BLOCK
-            for sums in (a, b, c, d, e, f):
-                if at < len(self.bias):
-                    store(out, at, bounded(sums + load(self.bias, at), self.floor))
-                at += LANES
+            store(out, at, bounded(a + c + load(self.bias, at), self.floor))
+            if (at := at + LANES) < len(self.bias):
+                store(out, at, bounded(b + d + load(self.bias, at), self.floor))

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 from typing import Any
 
+from llvmlite import binding
 from numba import types
 from numba.core import ir
 from numba.core.codegen import JITCodeLibrary
@@ -51,8 +52,11 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
-        passes.run(self._final_module, builder)
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization = True
+        tuning.loop_unrolling = False  # it takes long, and leaves lanes short of registers
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _Unfinished(_Library):

@@ -8,8 +8,6 @@ y = W3 relu(W2 [a, h] + b2) + b3
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from streamfe.engine.archive import MAX_AXIS, Arrays
 from streamfe.engine.lanes import (
     LANES,
@@ -23,7 +21,7 @@ from streamfe.engine.lanes import (
     store,
     zeros,
 )
-from streamfe.engine.layer import Layer
+from streamfe.engine.layer import Layer, Nonzero
 from streamfe.engine.structs import Struct, kernel
 from streamfe.engine.tracing import unrolled
 
@@ -79,19 +77,19 @@ class Recurrent(Struct):
         self.gates = zeros(4 * layers.units)  # input, forget, candidate, output
         self.cell, self.hidden = zeros(2, layers.units)
         self.output = zeros(len(layers.output.bias))
-        self.active = np.zeros(max(layers.input.inputs, 2 * layers.units), np.uint32)
+        self.nonzero = Nonzero(max(layers.input.inputs, 2 * layers.units))
 
     @kernel
     def advance(self, inputs: Floats) -> None:
         """Take one step, and leave y in `output`."""
         layers, gates, units = self.layers, self.gates, self.layers.units
-        layers.input.apply(inputs, self.activations, self.active)
-        layers.gates.apply(self.activations, gates, self.active)
+        layers.input.apply(inputs, self.activations, self.nonzero)
+        layers.gates.apply(self.activations, gates, self.nonzero)
         for i in range(0, units, LANES):
             kept = sigmoid(load(gates, units + i)) * load(self.cell, i)
             cell = fma(sigmoid(load(gates, i)), _tanh(load(gates, 2 * units + i)), kept)
             cell = minimum(maximum(cell, -MAX_CELL), MAX_CELL)
             store(self.cell, i, cell)
             store(self.activations, units + i, sigmoid(load(gates, 3 * units + i)) * _tanh(cell))
-        layers.hidden.apply(self.activations, self.hidden, self.active)
-        layers.output.apply(self.hidden, self.output, self.active)
+        layers.hidden.apply(self.activations, self.hidden, self.nonzero)
+        layers.output.apply(self.hidden, self.output, self.nonzero)
