@@ -65,9 +65,9 @@ class FrontEnd:
         self._trace = trace
         self._marks = MARKS + (self.config.bands if trace else 0) + 1  # the probability is last
         # A push of n samples finishes at most (n + spare) // hop rows.
-        stride, resamples = self.config.stack_stride, self.sample_rate != self.config.analysis_rate
+        stride = self.config.stack_stride
         self._hop = self.config.hop_samples * stride * self.sample_rate // self.config.analysis_rate
-        exact = self.config.edges in ("snip", "pad") and stride == 1 and not resamples
+        exact = self.config.edges in ("snip", "pad") and stride == 1
         self._spare = self._hop - 1 if exact else 2 * self._hop
         self.frame_count = self.sample_count = 0
         self.reset()

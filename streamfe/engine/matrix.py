@@ -46,7 +46,7 @@ class Matrix(Struct):
     """
 
     def __init__(self, weights: ArrayLike) -> None:
-        outputs, inputs = np.shape(weights)
+        self.shape = outputs, inputs = np.shape(weights)
         rows = zeros(whole_lanes(outputs), inputs)
         rows[:outputs, :inputs] = weights
         used, width = rows != 0, rows.shape[1]

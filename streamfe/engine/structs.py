@@ -8,6 +8,7 @@ and a kernel is compiled once, whatever the sizes and constants of the struct th
 import threading
 from collections.abc import Callable
 from functools import cache
+from struct import pack
 from typing import TYPE_CHECKING, Any, NamedTuple, Never, TypeVar
 from weakref import WeakValueDictionary
 
@@ -42,6 +43,7 @@ JIT_OPTIONS = {"_nrt": False, "error_model": "numpy"}
 BY_ADDRESS: "WeakValueDictionary[int, Struct]" = WeakValueDictionary()
 
 _WORD = ir.IntType(64)
+_INTEGERS, _FLOATS = (int, np.integer, np.bool_), (float, np.floating)
 _LAYOUT = "_laid_out"
 _laying_out = threading.RLock()
 
@@ -61,11 +63,11 @@ class Struct:
 
     @property
     def address(self) -> int:
-        return self._layout().words.ctypes.data
+        return self._layout().address
 
     def view(self, name: str) -> NDArray[Any]:
         """The memory of the number `self.<name>`, as an array of one."""
-        return self._layout().numbers[name]
+        return self._layout().number(name)
 
     def _layout(self) -> "_Layout":
         if _LAYOUT not in vars(self):
@@ -78,8 +80,8 @@ class Struct:
     if not TYPE_CHECKING:  # mypy would take these for permission to use any name
 
         def __getattr__(self, name):
-            if (layout := vars(self).get(_LAYOUT)) and name in layout.numbers:
-                return layout.numbers[name].item()
+            if (layout := vars(self).get(_LAYOUT)) and name in layout.kind.numbers:
+                return layout.number(name).item()
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
         def __setattr__(self, name, value):
@@ -87,8 +89,8 @@ class Struct:
             if layout is None or name not in layout.kind.fields:
                 object.__setattr__(self, name, value)
             else:
-                layout.kind.check_assignment(name, isinstance(value, float | np.floating))
-                layout.numbers[name][0] = value
+                layout.kind.check_assignment(name, isinstance(value, _FLOATS))
+                layout.number(name)[0] = value
 
     def __reduce__(self) -> Never:
         raise TypeError(f"a {type(self).__name__} holds addresses, so it cannot be copied")
@@ -97,36 +99,36 @@ class Struct:
 class _Layout(NamedTuple):
     kind: "StructType"
     words: NDArray[np.int64]
-    numbers: dict[str, NDArray[Any]]  # views of the words that hold numbers
+    address: int
+
+    def number(self, name: str) -> NDArray[Any]:
+        at, dtype = self.kind.numbers[name]
+        return self.words[at : at + 1].view(dtype)
 
 
 def _lay_out(struct: Struct) -> None:
-    attributes, fields, words = vars(struct), {}, list[int]()
+    attributes, fields, words = vars(struct), [], bytearray()
     for name, value in attributes.items():
         if isinstance(value, np.ndarray):
             if not value.flags.c_contiguous:
                 raise TypeError(f"{type(struct).__name__}.{name} must be contiguous")
             kind = array_type(value.dtype, value.ndim)
-            content = [value.ctypes.data, *value.shape]
+            content = pack(f"P{value.ndim}q", value.ctypes.data, *value.shape)
         elif isinstance(value, Struct):
-            kind, content = value.numba_type, [value.address]
-        elif isinstance(value, int | np.integer | np.bool_):
-            kind, content = types.int64, [int(value)]
-        elif isinstance(value, float | np.floating):
-            kind, content = types.float64, [int(np.float64(value).view(np.int64))]
+            kind, content = value.numba_type, pack("P", value.address)
+        elif isinstance(value, _INTEGERS):
+            kind, content = types.int64, pack("q", int(value))
+        elif isinstance(value, _FLOATS):
+            kind, content = types.float64, pack("d", value)
         else:
             continue
-        fields[name] = (len(words), kind)
+        fields.append((name, (len(words) // 8, kind)))
         words += content
-    block = np.array([*words, 0], np.int64)  # never empty, so that each has its own address
-    numbers = {
-        name: block[at : at + 1].view(kind.name)
-        for name, (at, kind) in fields.items()
-        if kind is types.int64 or kind is types.float64
-    }
+    block = np.frombuffer(words + bytes(8), np.int64)  # never empty, so each has its own address
     owner: type = type(struct)
-    attributes[_LAYOUT] = _Layout(_struct_type(owner, tuple(fields.items())), block, numbers)
-    for name in numbers:
+    layout = _Layout(_struct_type(owner, tuple(fields)), block, block.ctypes.data)
+    attributes[_LAYOUT] = layout
+    for name in layout.kind.numbers:
         del attributes[name]
     if INTERPRET:
         BY_ADDRESS[struct.address] = struct
@@ -154,6 +156,11 @@ class StructType(types.Type):  # type: ignore[misc]
     def __init__(self, owner: type, fields: dict[str, tuple[int, Any]]) -> None:
         self.owner = owner
         self.fields = fields
+        self.numbers = {
+            name: (at, np.dtype(kind.name))
+            for name, (at, kind) in fields.items()
+            if isinstance(kind, types.Number)
+        }
         members = ", ".join(f"{name}: {kind}" for name, (_, kind) in fields.items())
         super().__init__(f"{owner.__module__}.{owner.__qualname__}({members})")
 

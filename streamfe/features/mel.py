@@ -35,6 +35,11 @@ def bank_matrix(analysis: Analysis) -> Matrix:
     return Matrix(filter_bank(analysis))
 
 
+@lru_cache(maxsize=32)
+def cepstral_matrix(analysis: Analysis) -> Matrix:
+    return Matrix(cepstral_transform(analysis))
+
+
 class FilterBank(Stage):
     """Weighs the power spectrum into `frame.values`."""
 
@@ -69,13 +74,11 @@ class Logarithm(Stage):
 class Transform(Stage):
     """Multiplies `frame.values` by a matrix. With `energy`, the log energy replaces the first."""
 
-    def __init__(
-        self, weights: ArrayLike, energy: bool = False, scale: float | None = None
-    ) -> None:
-        outputs, inputs = np.shape(weights)
+    def __init__(self, matrix: Matrix, energy: bool = False, scale: float | None = None) -> None:
+        outputs, inputs = matrix.shape
         self.reads = [features(inputs), *([ENERGY] if energy else [])]
         self.leaves = [features(outputs)]
-        self.matrix = Matrix(weights)
+        self.matrix = matrix
         self.result = zeros(outputs)
         self.energy = energy
         self.energy_gain = ((scale or FULL_SCALE) / FULL_SCALE) ** 2
@@ -103,10 +106,10 @@ def fbank_stages(config: Config, bank: Stage | None = None) -> list[Stage]:
 
 
 def mfcc_stages(config: Config, bank: Stage | None = None) -> list[Stage]:
-    cepstra = Transform(cepstral_transform(config), config.energy, config.sample_scale)
+    cepstra = Transform(cepstral_matrix(config), config.energy, config.sample_scale)
     return [*fbank_stages(config, bank), cepstra]
 
 
 def liftering(config: Config, weights: ArrayLike = 1.0) -> Stage:
     """The last stage of the families that make their cepstra from an all-pole model."""
-    return Transform(np.diag(lifter_weights(config) * np.asarray(weights)), config.energy)
+    return Transform(Matrix(np.diag(lifter_weights(config) * np.asarray(weights))), config.energy)

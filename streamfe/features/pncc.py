@@ -27,12 +27,10 @@ from streamfe.engine.lanes import (
     total,
     zeros,
 )
-from streamfe.engine.matrix import Matrix
 from streamfe.engine.stage import DelayLine, Stage
 from streamfe.engine.state import FRACTION, POWER, State
 from streamfe.engine.structs import kernel
-from streamfe.features.banks import cepstral_transform
-from streamfe.features.mel import FilterBank, Transform
+from streamfe.features.mel import FilterBank, Transform, cepstral_matrix
 from streamfe.frames import FLAGS, MUTED
 from streamfe.normalization.noise import lower_envelope, neighbour_mean
 
@@ -54,7 +52,7 @@ class PowerNormalisation(Stage):
         self.started = False
         self.noise, self.floor, self.peak, self.ratios, self.weighted = zeros(5, bands)
         self.mean_power = _FIRST_MEAN_POWER
-        self.neighbours = Matrix(neighbour_mean(bands))
+        self.neighbours = neighbour_mean(bands)
 
     def state(self) -> State:
         return {
@@ -116,5 +114,5 @@ def pncc_stages(config: Config) -> list[Stage]:
     return [
         FilterBank(config),
         PowerNormalisation(config.bands),
-        Transform(cepstral_transform(config)),
+        Transform(cepstral_matrix(config)),
     ]

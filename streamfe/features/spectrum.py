@@ -1,13 +1,14 @@
 """From samples to the power spectrum: dither, DC removal, pre-emphasis, taper and FFT."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamfe.analysis import Analysis
 from streamfe.engine.frame import ENERGY, SAMPLES, SPECTRUM, WINDOWED, WorkingFrame
-from streamfe.engine.lanes import LANES, fma, load, padded, spread, store, total
+from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, store, total
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, State
 from streamfe.engine.structs import kernel
@@ -29,6 +30,11 @@ def taper(name: str, length: int) -> NDArray[np.float64]:
     return np.ones(length)
 
 
+@lru_cache(maxsize=32)
+def padded_taper(name: str, length: int) -> Floats:
+    return padded(taper(name, length))
+
+
 class Spectrum(Stage):
     """Fills `frame.energy` (before pre-emphasis), `frame.windowed` and `frame.power`."""
 
@@ -37,7 +43,7 @@ class Spectrum(Stage):
 
     def __init__(self, analysis: Analysis) -> None:
         self.length = analysis.window_samples
-        self.taper = padded(taper(analysis.window, self.length))
+        self.taper = padded_taper(analysis.window, self.length)
         self.inside = padded(np.ones(self.length))
         self.remove_dc = analysis.remove_dc
         self.preemphasis = analysis.preemphasis

@@ -4,8 +4,9 @@ A lower envelope of the smoothed power is taken as noise and subtracted. What re
 time and floored, and its ratio to the power, averaged over neighbouring bands, is the gain.
 """
 
+from functools import lru_cache
+
 import numpy as np
-from numpy.typing import NDArray
 
 from streamfe.engine.frame import LEVEL, WorkingFrame, band_energies
 from streamfe.engine.lanes import LANES, Lanes, fma, if_less, load, maximum, minimum, store, zeros
@@ -13,19 +14,20 @@ from streamfe.engine.matrix import Matrix
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import FRACTION, POWER, State
 from streamfe.engine.structs import kernel
+from streamfe.engine.tracing import unrolled
 from streamfe.frames import MUTED
 
 _MAX_GAIN = 20.0
 
 
-def neighbour_mean(bands: int, reach: int = 4) -> NDArray[np.float64]:
-    """The matrix that averages each band with those up to `reach` away."""
+@lru_cache(maxsize=16)
+def neighbour_mean(bands: int, reach: int = 4) -> Matrix:
+    """It averages each band with those up to `reach` away."""
     near = np.abs(np.subtract.outer(np.arange(bands), np.arange(bands))) <= reach
-    mean: NDArray[np.float64] = near / near.sum(axis=1, keepdims=True)
-    return mean
+    return Matrix(near / near.sum(axis=1, keepdims=True))
 
 
-@kernel
+@unrolled
 def lower_envelope(envelope: Lanes, value: Lanes, rise: float, fall: float) -> Lanes:
     """Move `envelope` towards `value`, by the fraction `rise` if that is up and `fall` if down."""
     return fma(value - envelope, if_less(value, envelope, fall, rise), envelope)
@@ -40,7 +42,7 @@ class NoiseRemoval(Stage):
         self.started = False
         self.power, self.noise, self.floor, self.peak = zeros(4, bands)
         self.gains, self.smoothed = zeros(2, bands)
-        self.neighbours = Matrix(neighbour_mean(bands))
+        self.neighbours = neighbour_mean(bands)
 
     def state(self) -> State:
         return {
