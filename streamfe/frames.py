@@ -92,13 +92,18 @@ class Frames:
         """The flags, environment and levels in one array, for code that stores or sends them."""
         return self._marks[: len(self.features), : -1 if self._with_probability else None]
 
-    def listed_marks(self) -> list[list[float]]:
-        """Each row's `marks` and then its `speech_probability`, as Python's own numbers."""
-        marks = self._marks
+    @property
+    def full_marks(self) -> NDArray[np.float32]:
+        """Each row's `marks` and then its `speech_probability`."""
         if not self._with_probability:
-            marks = np.column_stack([self.marks, self.speech_probability])
-        rows: list[list[float]] = marks.tolist()
-        return rows[: len(self.features)]
+            return np.column_stack([self.marks, self.speech_probability])
+        rows = len(self.features)
+        return self._marks if len(self._marks) == rows else self._marks[:rows]
+
+    def listed_marks(self) -> list[list[float]]:
+        """The same as Python's own numbers."""
+        rows: list[list[float]] = self.full_marks.tolist()
+        return rows
 
     @property
     def speech(self) -> NDArray[np.bool_]:
@@ -177,7 +182,7 @@ def joined(parts: Sequence[Frames]) -> Frames:
     return Frames(
         np.concatenate([part.features for part in parts]),
         parts[0].start,
-        np.concatenate([np.column_stack([part.marks, part.speech_probability]) for part in parts]),
+        np.concatenate([part.full_marks for part in parts]),
         last._environments,
         last._closes_utterance,
         with_probability=True,

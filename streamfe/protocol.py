@@ -22,6 +22,7 @@ from streamfe.frames import (
     MUTED,
     SNR_DB,
     SPEECH,
+    SPEECH_CHANGED,
     Frames,
 )
 
@@ -30,13 +31,13 @@ DTYPES = ("float32", "float16")  # a frames message names one by its index
 SUBPROTOCOL = "streamfe"
 FULL_FLAGS = "streamfe.full-flags"  # the subprotocol that asks for all eight bits of a row's flags
 AUDIO_STOPPED = "audio_stopped"
+MARK_BYTES = 4  # after the features, for each row: flags, environment, SNR and level
 
 _HEADER = struct.Struct("<BBHIQ")  # version, dtype, dim, rows, index of the first row
-_ROW_MARKS = struct.Struct("<BBbb")  # flags, environment, SNR, level
 _WIRE_FLAGS = SPEECH | CLIPPED | LOST | MUTED
 _TO_BASIC_FLAGS = bytes(flags & (SPEECH | CLIPPED | LOST) for flags in range(256))
 _PROBABILITY_SHIFT, _PROBABILITY_STEPS = 4, 15  # it takes the upper half of the flags
-_WIRE_DTYPES = (np.dtype("<f4"), np.dtype("<f2"))
+_WIRE_DTYPES = _FLOAT32, _FLOAT16 = np.dtype("<f4"), np.dtype("<f2")
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
@@ -103,26 +104,40 @@ def decode_text(message: str) -> dict[str, Any]:
 
 def encode_rows(features: NDArray[np.float32], dtype: str) -> bytes:
     if dtype == "float16":
-        features = features.clip(-_FLOAT16_MAX, _FLOAT16_MAX)
-    return features.astype(_WIRE_DTYPES[DTYPES.index(dtype)], copy=False).tobytes()
+        return features.clip(-_FLOAT16_MAX, _FLOAT16_MAX).astype(_FLOAT16).tobytes()
+    return (features if features.dtype is _FLOAT32 else features.astype(_FLOAT32)).tobytes()
+
+
+def write_marks(marks: Any, out: Any) -> bool:
+    """Fill the end of a frames message from rows of `full_marks`, and say if they have events.
+
+    The server runs this compiled, on arrays. Here it runs on lists, so that clients need no numba.
+    """
+    has_events = False
+    for i in range(len(marks)):
+        row = marks[i]
+        flags, steps = int(row[FLAGS]), round(_PROBABILITY_STEPS * row[-1])
+        out[MARK_BYTES * i] = flags & _WIRE_FLAGS | steps << _PROBABILITY_SHIFT
+        out[MARK_BYTES * i + 1] = int(row[ENVIRONMENT])
+        out[MARK_BYTES * i + 2] = max(-128, min(round(row[SNR_DB]), 127)) & 255
+        out[MARK_BYTES * i + 3] = max(-128, min(round(row[LEVEL_DB]), 127)) & 255
+        has_events |= flags >= SPEECH_CHANGED
+    return has_events
+
+
+def frames_message(frames: Frames, dtype: str, marks: bytes | bytearray) -> bytes:
+    """`marks` is what `write_marks` made."""
+    features = frames.features
+    rows, dim = features.shape
+    header = _HEADER.pack(VERSION, DTYPES.index(dtype), dim, rows, frames.start)
+    return header + encode_rows(features, dtype) + marks
 
 
 def encode_frames(frames: Frames, dtype: str = "float32") -> bytes:
     """A frames message with full flags."""
-    rows, dim = frames.features.shape
-    parts = [
-        _HEADER.pack(VERSION, DTYPES.index(dtype), dim, rows, frames.start),
-        encode_rows(frames.features, dtype),
-    ]
-    # A live message has a row or two, for which a loop is several times quicker than NumPy.
-    for row in frames.listed_marks():
-        snr, level = round(row[SNR_DB]), round(row[LEVEL_DB])
-        if not (-128 <= snr <= 127 and -128 <= level <= 127):
-            snr, level = max(-128, min(snr, 127)), max(-128, min(level, 127))
-        steps = round(_PROBABILITY_STEPS * row[-1])
-        flags = int(row[FLAGS]) & _WIRE_FLAGS | steps << _PROBABILITY_SHIFT
-        parts.append(_ROW_MARKS.pack(flags, int(row[ENVIRONMENT]), snr, level))
-    return b"".join(parts)
+    marks = bytearray(MARK_BYTES * len(frames))
+    write_marks(frames.listed_marks(), marks)
+    return frames_message(frames, dtype, marks)
 
 
 def decode_frames(message: bytes, with_probability: bool = False) -> Frames:
@@ -152,15 +167,10 @@ def drop_rows(message: bytes, count: int) -> bytes:
 
 def with_basic_flags(message: bytes) -> bytes:
     """A frames message for a client that has not asked for full flags."""
-    first = len(message) - _ROW_MARKS.size * _HEADER.unpack_from(message)[3]
+    first = len(message) - MARK_BYTES * _HEADER.unpack_from(message)[3]
     basic = bytearray(message)
     basic[first::4] = message[first::4].translate(_TO_BASIC_FLAGS)
     return bytes(basic)
-
-
-def row_flags(message: bytes, rows: int) -> bytes:
-    """The flags of each of a frames message's rows."""
-    return message[-_ROW_MARKS.size * rows :: _ROW_MARKS.size]
 
 
 def pause_flags(config: Mapping[str, Any]) -> bytes:
@@ -221,7 +231,7 @@ def _read_header(message: bytes) -> tuple[int, int, int, int]:
     if len(message) >= _HEADER.size:
         version, index, dim, rows, start = _HEADER.unpack_from(message)
         if version == VERSION and index < len(DTYPES):
-            row_bytes = dim * _WIRE_DTYPES[index].itemsize + _ROW_MARKS.size
+            row_bytes = dim * _WIRE_DTYPES[index].itemsize + MARK_BYTES
             if len(message) == _HEADER.size + rows * row_bytes:
                 return index, dim, rows, start
     raise ServiceError("bad_message", f"a binary message is not frames of version {VERSION}")

@@ -4,8 +4,9 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from streamfe.engine.compiler import (
     NotCachedError,
     from_cache_only,
     has_a_writable_cache,
+    native,
     step_address,
 )
 from streamfe.engine.frame import WorkingFrame
+from streamfe.engine.lanes import Floats
 from streamfe.frontend import FrontEnd
 from streamfe.normalization.cmn import GlobalCmvn
 from streamfe.presets import PRESETS, resolve
+from streamfe.protocol import write_marks
 
 Plan = tuple[Config, int, bool]  # a front end's options, its sample rate, and whether it traces
 
@@ -51,6 +55,12 @@ def compile_all(*, aside: bool = False) -> None:
     step_address(GlobalCmvn(np.zeros(1), np.ones(1)), WorkingFrame(16, 16, 1))  # it needs a file
 
 
+@cache
+def compiled_write_marks() -> Callable[[Floats, bytearray], bool]:
+    """The protocol's `write_marks`, which in Python takes longer than the frames do."""
+    return native(write_marks, np.empty((0, 0), np.float32), bytearray())
+
+
 def build_aside(config: Config, sample_rate: int, *, trace: bool = False) -> FrontEnd:
     """A front end whose kernels, if they need compiling, are compiled by another process.
 
@@ -61,6 +71,7 @@ def build_aside(config: Config, sample_rate: int, *, trace: bool = False) -> Fro
 
 
 def _build(plan: Plan) -> FrontEnd:
+    compiled_write_marks()  # a server needs it with any front end
     return FrontEnd(plan[0], plan[1], trace=plan[2])
 
 

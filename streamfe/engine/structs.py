@@ -103,7 +103,8 @@ class _Layout(NamedTuple):
 
     def number(self, name: str) -> NDArray[Any]:
         at, dtype = self.kind.numbers[name]
-        return self.words[at : at + 1].view(dtype)
+        number: NDArray[Any] = self.words[at : at + 1].view(dtype)
+        return number
 
 
 def _lay_out(struct: Struct) -> None:

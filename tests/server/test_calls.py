@@ -132,9 +132,16 @@ def is_taken(server, **headers):
 
 def test_only_signed_calls_are_taken_behind_a_proxy_too():
     validator = pytest.importorskip("twilio.request_validator").RequestValidator
-    flags = ["--token", "ours", "--twilio-auth-token", "12345", "--allow-host", "example.com"]
+    flags = [
+        "--token",
+        "ours",
+        "--twilio-auth-token",
+        "twilios-own-secret",
+        "--allow-host",
+        "example.com",
+    ]
 
-    def signed(url, token="12345"):
+    def signed(url, token="twilios-own-secret"):
         return {"x_twilio_signature": validator(token).compute_signature(url, {})}
 
     with serve(*flags, ready=False) as server, nginx(["127.0.0.1"], server.port) as proxy:
@@ -142,10 +149,12 @@ def test_only_signed_calls_are_taken_behind_a_proxy_too():
         forwarded = {"x_forwarded_host": "example.com"}
         for url in ("example.com/v1/twilio", "example.com/v1/twilio/", "example.com:443/v1/twilio"):
             assert is_taken(server, **signed(f"wss://{url}"), **forwarded)
-        assert not is_taken(server, **signed("wss://example.com/v1/twilio", "54321"), **forwarded)
+        assert not is_taken(
+            server, **signed("wss://example.com/v1/twilio", "another-secret"), **forwarded
+        )
         assert not is_taken(server, **signed("wss://example.org/v1/twilio"), **forwarded)
         assert not is_taken(server, authorization="Bearer ours")
-        assert "12345" not in server.logs().replace(str(server.port), "")
+        assert "twilios-own-secret" not in server.logs()
     with serve(*flags, "--public-url", "https://example.com/speech/", ready=False) as server:
         assert is_taken(server, **signed("wss://example.com/speech/v1/twilio"))
         assert not is_taken(server, **signed(f"{server.ws_url}/v1/twilio"))

@@ -44,6 +44,7 @@ class Alarms:
             await asyncio.sleep(_TICK_S)
             now = perf_counter()
             metrics.LOOP_LAG.observe(max(0.0, now - due))
+            metrics.TALLY.hand_over()
             if overdue := [alarm for alarm in self._watched if alarm.at < now]:
                 # What arrived while the worker was busy is read first, and may move a deadline.
                 for _ in range(_PASSES_TO_READ):

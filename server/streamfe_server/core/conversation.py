@@ -1,6 +1,7 @@
 """A remote client's stream from its query to its end: admission, limits, draining and the log."""
 
 import asyncio
+from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from time import perf_counter
@@ -10,9 +11,8 @@ from streamfe import FrontEnd
 from streamfe.audio.pcm import PcmDecoder
 from streamfe.protocol import ServiceError, decode_text
 from streamfe_server.core.alarms import Alarm
-from streamfe_server.core.pacing import RateWatch
 from streamfe_server.core.query import COMPRESSED, StreamQuery
-from streamfe_server.core.service import Disconnected, Service
+from streamfe_server.core.service import Disconnected, Service, TakeAtOnce
 from streamfe_server.core.session import SHORT_TEXT, Audio, Session
 from streamfe_server.core.stream import Stream
 from streamfe_server.logs import log
@@ -36,8 +36,16 @@ class Client(Protocol):
         """Waits while the client is not reading, which is what slows such a client down."""
 
 
-async def converse(service: Service, query: StreamQuery, client: Client) -> None:
-    """Serve a client until it sends `end`. Any other ending is an exception."""
+async def converse(
+    service: Service,
+    query: StreamQuery,
+    client: Client,
+    open_shortcut: Callable[[TakeAtOnce], None] | None = None,
+) -> None:
+    """Serve a client until it sends `end`. Any other ending is an exception.
+
+    `open_shortcut` is given a function, which the carrier may try on PCM while `receive` waits.
+    """
     with service.streams.occupy():
         stream = await _open(service, query, client)
         session = stream.session
@@ -53,6 +61,8 @@ async def converse(service: Service, query: StreamQuery, client: Client) -> None
                 await stream.deliver([session.warning("redis_unavailable", trouble)])
             for notice in session.front_end.config.notices:
                 await stream.deliver([session.warning("unused_option", notice)])
+            if open_shortcut and not decompression:
+                open_shortcut(stream.audio_at_once)
             with stream.running(), service.told_of_draining(client.send):
                 await _until_end_or_idle(service, stream, client, decompression)
         except Disconnected as gone:
@@ -123,8 +133,6 @@ async def _until_end(
     stream: Stream, client: Client, decompression: "Decompression | None", limit: int
 ) -> None:
     session = stream.session
-    declared = session.front_end.sample_rate
-    rate = RateWatch(declared * session.decoder.stride)
     while not session.ended:
         message = await client.receive()
         if len(message) > limit:
@@ -143,11 +151,4 @@ async def _until_end(
         if decompression:
             await decompression.feed(bytes(message))
             continue
-        if isinstance(message, bytes) and (ratio := rate.observe(len(message), perf_counter())):
-            advice = (
-                f"Audio arrives at {ratio:.2f} times the declared rate, as if sample_rate were "
-                f"{declared * ratio:.0f} and not {declared}. If it is live, check sample_rate, "
-                "encoding and channels."
-            )
-            await stream.deliver([session.warning("rate_mismatch", advice)])
         await stream.audio(message)

@@ -19,7 +19,7 @@ class Pacer:
 
     def __init__(self, turns: asyncio.Lock, sample_rate: int) -> None:
         self._turns = turns
-        self._credit = _MAX_CREDIT_S
+        self.credit = _MAX_CREDIT_S  # in seconds of work
         self._settled = 0.0
         self._smallest, self._largest = sample_rate // 100, sample_rate
         self.slice = sample_rate // 4  # how many samples to take on at once
@@ -27,25 +27,25 @@ class Pacer:
     def charge(self, began: float, ended: float, size: int = 0) -> bool:
         """Count the work done on `size` samples, and say whether to `wait` before doing more."""
         cost = ended - began
-        earned = _FREE_SHARE * (began - self._settled)
-        self._credit = min(self._credit + earned, _MAX_CREDIT_S) - cost
+        credit = self.credit + _FREE_SHARE * (began - self._settled)
+        self.credit = (credit if credit < _MAX_CREDIT_S else _MAX_CREDIT_S) - cost
         self._settled = ended
         if size >= self.slice and cost < _TURN_S:
             self.slice = min(2 * self.slice, self._largest)
         elif 2 * size > self.slice and cost > 2 * _TURN_S:
             self.slice = max(self.slice // 2, self._smallest)
-        return self._credit < 0
+        return self.credit < 0
 
     async def wait(self) -> None:
         """Wait for turns until the debt is paid. On an overloaded worker, time pays it first."""
-        if self._credit >= 0:
+        if self.credit >= 0:
             return
         with suppress(TimeoutError):
-            async with asyncio.timeout(-self._credit / _FREE_SHARE):
-                while self._credit < 0:
+            async with asyncio.timeout(-self.credit / _FREE_SHARE):
+                while self.credit < 0:
                     async with self._turns:
                         await asyncio.sleep(0)
-                    self._credit += _TURN_S
+                    self.credit += _TURN_S
 
 
 class RateWatch:

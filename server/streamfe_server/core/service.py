@@ -20,6 +20,8 @@ from streamfe_server.publishing.local_hub import LocalHub
 from streamfe_server.settings import Settings
 
 Send = Callable[[bytes | str], Awaitable[None]]
+Write = Callable[[bytes | str], None]  # sends without waiting
+TakeAtOnce = Callable[[Write, bytes], bool]  # deals with audio and writes the answers, or declines
 
 _MAX_MESSAGE_CHARS = 2000
 

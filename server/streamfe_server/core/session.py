@@ -13,14 +13,15 @@ from streamfe.errors import SnapshotError
 from streamfe.frames import SPEECH, Event, Frames
 from streamfe.protocol import (
     AUDIO_STOPPED,
+    MARK_BYTES,
     VERSION,
     ServiceError,
     decode_text,
-    encode_frames,
     encode_text,
+    frames_message,
     pause_flags,
-    row_flags,
 )
+from streamfe.warmup import compiled_write_marks
 from streamfe_server import metrics
 from streamfe_server.core.bookmark import add_bookmark, read_bookmark
 from streamfe_server.core.trace import Tracer
@@ -54,6 +55,7 @@ class Session:
         self._frame_s = 1 / front_end.config.frame_rate
         self._pause_flags = pause_flags(config)
         self._message_rows = max(1, _MESSAGE_VALUES // front_end.dim)
+        self._write_marks = compiled_write_marks()
         self._untouched = True
         self._controls: dict[str, Callable[[dict[str, Any]], list[Batch]]] = {
             "flush": self._flush,
@@ -146,21 +148,23 @@ class Session:
         return self.aside(encode_text("warning", code=code, message=message), private=True)
 
     def _batch(self, frames: Frames) -> Batch:
-        message, rows = encode_frames(frames, self.dtype), len(frames.features)
-        self._follow_pause(row_flags(message, rows))
+        rows = len(frames.features)
+        marks = bytearray(MARK_BYTES * rows)
+        has_events = self._write_marks(frames.full_marks, marks)
+        self._follow_pause(marks[::MARK_BYTES])
         trace = self._tracer.message(self.front_end, frames) if self.tracing else None
         before, end = self.place, frames.start + rows
         self.place = Place(before.epoch, end)
-        messages: list[bytes | str] = [message]
-        if events := frames.events:
-            messages += [_announce(event) for event in events if event.frame < end]
+        messages: list[bytes | str] = [frames_message(frames, self.dtype, marks)]
+        if has_events:
+            messages += [_announce(event) for event in frames.events if event.frame < end]
         return Batch(before, self.place, messages, rows, trace)
 
     @cached_property
     def _tracer(self) -> Tracer:
         return Tracer(self.front_end.config)
 
-    def _follow_pause(self, flags: bytes) -> None:
+    def _follow_pause(self, flags: bytearray) -> None:
         if not flags[-1] & SPEECH:
             self.pause_left_s = None
             return

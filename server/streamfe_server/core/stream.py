@@ -14,11 +14,11 @@ from typing import Any
 from streamfe import FrontEnd
 from streamfe.errors import AudioError
 from streamfe.protocol import ServiceError, TimedEvents, encode_text
-from streamfe_server import metrics
 from streamfe_server.core.alarms import Alarm
-from streamfe_server.core.pacing import ChunkWatch, Pacer
-from streamfe_server.core.service import Send, Service, tell
+from streamfe_server.core.pacing import ChunkWatch, Pacer, RateWatch
+from streamfe_server.core.service import Send, Service, Write, tell
 from streamfe_server.core.session import Audio, Session
+from streamfe_server.metrics import TALLY
 from streamfe_server.publishing.batch import Batch
 from streamfe_server.publishing.hub import Publication
 
@@ -55,6 +55,8 @@ class Stream:
         self._sample_rate = session.front_end.sample_rate
         self._pacer = Pacer(service.turns, self._sample_rate)
         self._chunks = ChunkWatch(self.active_at)
+        self._rate = RateWatch(self._sample_rate * session.decoder.stride)
+        self._longest_message = service.settings.max_message_bytes
         self._events = TimedEvents(ready)
         self._stop = Alarm(self._audio_stopped)
         self._telling_of_stop: asyncio.Task[None] | None = None
@@ -92,34 +94,42 @@ class Stream:
 
     async def audio(self, audio: Audio) -> None:
         """Take PCM bytes, or samples. Returns once the frames are out and the work is paid for."""
-        session, pacer = self.session, self._pacer
-        stride = session.decoder.stride if isinstance(audio, bytes) else 1
+        is_pcm, pacer = isinstance(audio, bytes), self._pacer
+        stride = self.session.decoder.stride if is_pcm else 1
         arrived = self.active_at = perf_counter()
         if not (length := len(audio)):
             return
         self._stop.at = math.inf  # time that we spend is not the sender's silence
+        if is_pcm and (ratio := self._rate.observe(length, arrived)):
+            await self.deliver([self._rate_warning(ratio)])
         offset = 0
-        while True:
+        while offset < length:
             piece = audio[offset : offset + pacer.slice * stride]
             offset += len(piece)
-            if self._publication:
-                session.tracing = self._trace or self._publication.traced
-            batches = session.audio(piece)
-            in_debt = pacer.charge(self.active_at, perf_counter(), len(piece) // stride)
-            await self.deliver(batches)
-            now = perf_counter()
+            await self.deliver(self._compute(piece, len(piece) // stride))
             if offset == length and self._live:
-                metrics.LATENCY.observe(now - arrived)
-            if in_debt:
-                await pacer.wait()
-                now = perf_counter()
-            self.active_at = now
-            if offset == length:
-                break
-        if self._times_events:
-            next_chunk_s = self._chunks.observe(length / stride / self._sample_rate, arrived)
-            if session.pause_left_s is not None:
-                self._stop.at = now + next_chunk_s + max(session.pause_left_s, _JITTER_S)
+                TALLY.latencies.append(perf_counter() - arrived)
+            await pacer.wait()
+            self.active_at = perf_counter()
+        self._expect_more(length / stride, arrived)
+
+    def audio_at_once(self, write: Write, pcm: bytes) -> bool:
+        """Do as `audio` does, unless that would have to wait for something or refuse the size."""
+        length, pacer = len(pcm), self._pacer
+        samples = length // self.session.decoder.stride
+        fits = 0 < samples <= pacer.slice and length <= self._longest_message
+        if not fits or pacer.credit < 0 or self._telling_of_stop:
+            return False
+        arrived = self.active_at = perf_counter()
+        batches = self._compute(pcm, samples)
+        if ratio := self._rate.observe(length, arrived):
+            batches.insert(0, self._rate_warning(ratio))
+        for message in self._hand_out(batches):
+            write(message)
+        self.active_at = perf_counter()
+        TALLY.latencies.append(self.active_at - arrived)
+        self._expect_more(samples, arrived)
+        return True
 
     async def control(self, text: str) -> None:
         """Take one of the protocol's text messages."""
@@ -161,23 +171,52 @@ class Stream:
 
     async def deliver(self, batches: list[Batch]) -> None:
         """Publish what the session has made, and send it. Waits while the sender is not reading."""
+        messages = self._hand_out(batches)
+        if self._telling_of_stop:
+            await self._telling_of_stop
+            self._telling_of_stop = None
+        if self._send:
+            for message in messages:
+                await self._send(message)
+
+    def _compute(self, audio: Audio, samples: int) -> list[Batch]:
+        if self._publication:
+            self.session.tracing = self._trace or self._publication.traced
+        batches = self.session.audio(audio)
+        self._pacer.charge(self.active_at, perf_counter(), samples)
+        return batches
+
+    def _hand_out(self, batches: list[Batch]) -> list[bytes | str]:
+        """Publish and count the batches, and return the messages for the sender."""
         if self._publication:
             if self._publication.replaced and self._send:
                 raise ServiceError("name_in_use", "another connection has taken the stream's name")
             self._publish(batches)
-        if self._telling_of_stop:
-            await self._telling_of_stop
-            self._telling_of_stop = None
+        messages: list[bytes | str] = []
         for batch in batches:
-            if batch.rows:
-                metrics.FRAMES.inc(batch.rows)
-            if send := self._send:
-                if batch.trace and self._trace:
-                    await send(batch.trace)
-                if self._times_events and not batch.private:
-                    batch = batch.with_timed_events(self._events)
-                for message in batch.messages:
-                    await send(message)
+            TALLY.frames += batch.rows
+            if batch.trace and self._trace:
+                messages.append(batch.trace)
+            if self._send and self._times_events and not batch.private:
+                batch = batch.with_timed_events(self._events)
+            messages += batch.messages
+        return messages
+
+    def _expect_more(self, samples: float, arrived: float) -> None:
+        """Set the time by which the audio has stopped, after a message that came at `arrived`."""
+        if self._times_events:
+            next_chunk_s = self._chunks.observe(samples / self._sample_rate, arrived)
+            left_s = self.session.pause_left_s
+            wait_s = math.inf if left_s is None else next_chunk_s + max(left_s, _JITTER_S)
+            self._stop.at = self.active_at + wait_s
+
+    def _rate_warning(self, ratio: float) -> Batch:
+        advice = (
+            f"Audio arrives at {ratio:.2f} times the declared rate, as if sample_rate were "
+            f"{self._sample_rate * ratio:.0f} and not {self._sample_rate}. If it is live, check "
+            "sample_rate, encoding and channels."
+        )
+        return self.session.warning("rate_mismatch", advice)
 
     def _publish(self, batches: list[Batch]) -> None:
         if publication := self._publication:

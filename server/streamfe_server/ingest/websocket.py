@@ -1,5 +1,8 @@
 """A WebSocket as a client of the core: PCM and control messages in, frames and events out."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from starlette.types import Receive, Scope, Send
@@ -9,9 +12,10 @@ from streamfe.config import Config
 from streamfe.protocol import FULL_FLAGS, SUBPROTOCOL, encode_text, with_basic_flags
 from streamfe_server.core.conversation import converse
 from streamfe_server.core.query import StreamQuery
-from streamfe_server.core.service import Disconnected, Service
+from streamfe_server.core.service import Disconnected, Service, TakeAtOnce, Write
 from streamfe_server.logs import address_text
 
+SHORTCUT = "streamfe.shortcut"
 _NORMAL_CLOSURE = 1000
 # A subscriber that knows only the basic flags may refuse a `config` with other options than
 # these.
@@ -25,6 +29,18 @@ _BASIC_OPTIONS = """
 """.split()  # noqa: SIM905
 _OF_THE_LAYOUT = ("sample_scale", "log_floor", "stack_", "cmvn", "cmn_")
 _DEFAULTS = Config().model_dump(mode="json")
+
+
+@dataclass(slots=True)
+class Shortcut:
+    """Our own server's ASGI extension. It gives `write`, and the app may set `take`.
+
+    Audio that comes while the app waits in `receive` is first offered to `take`. What that raises
+    comes out of `receive`.
+    """
+
+    write: Write | None = None
+    take: Callable[[bytes], bool] | None = None
 
 
 class Socket:
@@ -46,9 +62,21 @@ class Socket:
         event = await self._receive()
         if event["type"] == "websocket.disconnect":
             raise Disconnected(on_purpose=event["code"] == _NORMAL_CLOSURE)
+        if event["type"] == SHORTCUT:
+            raise event["error"]
         audio = event.get("bytes")
         message: bytes | str = event["text"] if audio is None else audio
         return message
+
+    def open_shortcut(self, take: TakeAtOnce) -> None:
+        shortcut = self.request.scope.get("extensions", {}).get(SHORTCUT)
+        if not (shortcut and (write := shortcut.write)):
+            return
+
+        def write_basic(message: bytes | str) -> None:
+            write(message if isinstance(message, str) else with_basic_flags(message))
+
+        shortcut.take = partial(take, write if self._full_flags else write_basic)
 
     async def send_ready(self, fields: dict[str, Any]) -> None:
         if "config" in fields and not self._full_flags:
@@ -85,4 +113,5 @@ def _without_newer_options(config: dict[str, Any]) -> dict[str, Any]:
 
 
 async def stream(socket: Socket, service: Service) -> None:
-    await converse(service, StreamQuery.parse(socket.request.query_params.multi_items()), socket)
+    query = StreamQuery.parse(socket.request.query_params.multi_items())
+    await converse(service, query, socket, socket.open_shortcut)

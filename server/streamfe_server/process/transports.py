@@ -8,15 +8,12 @@ from typing import Any
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
-from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
-from websockets.frames import apply_mask  # type: ignore[attr-defined]
-from websockets.protocol import State
 
 from streamfe_server import metrics
 from streamfe_server.logs import address_text, log
+from streamfe_server.process.quick_websocket import QuickWebSocket
 
 _LONGEST_PING_S = 20.0  # often enough to keep proxies open
-_WHOLE_BINARY, _MASKED = 0x82, 0x80  # in the first and the second byte of a WebSocket frame
 
 
 def ping_seconds(stall_seconds: float) -> float:
@@ -151,36 +148,12 @@ class _Http(_DropsStalled, HttpToolsProtocol):
             self._request_due = self.loop.call_later(self.stall_seconds, self.transport.abort)
 
 
-class _WebSocket(_DropsStalled, WebSocketsSansIOProtocol):
+class _WebSocket(_DropsStalled, QuickWebSocket):
     _unanswered_pings = 0
-    _partial_header = b""
-    _owed_to_parser = 0  # bytes of a frame that the library's parser is reading
 
     def data_received(self, data: bytes) -> None:
-        """Whole messages of audio skip the library's parser, which costs more than their frames."""
         self._unanswered_pings = 0  # any bytes will do, as a pong may be queued behind audio
-        if not self.handshake_initiated:
-            super().data_received(data)
-            return
-        data, self._partial_header, at = self._partial_header + data, b"", 0
-        while at < len(data) and not self.transport.is_closing():
-            if self._owed_to_parser:
-                part = data[at : at + self._owed_to_parser]
-                self._owed_to_parser -= len(part)
-                at += len(part)
-                super().data_received(part)
-                continue
-            start, end = _payload_span(data, at)
-            if start > len(data):
-                self._partial_header = data[at:]
-                return
-            is_audio = data[at] == _WHOLE_BINARY and data[at + 1] & _MASKED and not self.frames
-            if is_audio and end <= min(len(data), start + 0xFFFF) and self.conn.state is State.OPEN:
-                self.frames = [apply_mask(data[start:end], data[start - 4 : start])]
-                self.curr_msg_data_type, at = "bytes", end
-                self.send_receive_event_to_app()
-            else:
-                self._owed_to_parser = end - at
+        super().data_received(data)
 
     def resume_writing(self) -> None:
         self._unanswered_pings = 0  # it is reading, and has yet to get as far as the pings
@@ -194,37 +167,6 @@ class _WebSocket(_DropsStalled, WebSocketsSansIOProtocol):
         else:
             self._unanswered_pings += 1
             super().send_keepalive_ping()
-
-    async def send(self, message: Any) -> None:
-        """Frames of features go straight out (RFC 6455, section 5.2), past two layers of checks."""
-        data = message.get("bytes")
-        is_open = self.conn.state is State.OPEN and not (self.disconnected or self.close_sent)
-        if data is None or len(data) > 0xFFFF or not (is_open and self.writable.is_set()):
-            await super().send(message)
-        elif len(data) < 126:
-            self.transport.write(b"\x82%c%b" % (len(data), data))
-        else:
-            self.transport.write(b"\x82\x7e%b%b" % (len(data).to_bytes(2), data))
-
-    def send_receive_event_to_app(self) -> None:
-        """Stop reading only when messages queue up. uvicorn stops and restarts for each one."""
-        if self.read_paused or not self.queue.empty():
-            super().send_receive_event_to_app()
-        else:
-            self.read_paused = True  # uvicorn then believes that there is nothing to pause
-            super().send_receive_event_to_app()
-            self.read_paused = False
-
-
-def _payload_span(data: bytes, at: int) -> tuple[int, int]:
-    """Of the frame at `at` (RFC 6455, section 5.2). It starts past `data` if the header is cut."""
-    second = data[at + 1] if at + 1 < len(data) else 0
-    size, start = second & 127, at + 2
-    if size >= 126:
-        start += 2 if size == 126 else 8
-        size = int.from_bytes(data[at + 2 : start])
-    start += 4 if second & _MASKED else 0
-    return start, start + size
 
 
 def protocols(stall_seconds: float, max_connections: float) -> tuple[type, type]:

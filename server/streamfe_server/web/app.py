@@ -1,5 +1,6 @@
 """The routes."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -162,9 +163,10 @@ def _operations(service: Service) -> APIRouter:
         return {"status": "draining" if service.draining else "compiling"}
 
     @router.get("/metrics", response_class=Response)
-    def prometheus_metrics() -> Response:
+    async def prometheus_metrics() -> Response:
         """Metrics in Prometheus's text format."""
-        return Response(metrics.exposition(), media_type=CONTENT_TYPE_LATEST)
+        metrics.TALLY.hand_over()
+        return Response(await asyncio.to_thread(metrics.exposition), media_type=CONTENT_TYPE_LATEST)
 
     return router
 
