@@ -1,15 +1,18 @@
 """Sharing the event loop, so that bulk audio and costly presets cannot starve live streams.
 
 A live stream needs well under 1% of a core. One that needs more runs up a debt, and pays it off
-by waiting for turns. There is one turn in each pass of the loop, however many are waiting, so
-every pass serves all of the live streams and about a millisecond of everything else.
+by waiting for turns of about a millisecond. However many are waiting, a turn comes only after a
+pass of the loop that had little to do, so the live streams catch up between any two turns.
 """
 
 import asyncio
+import math
 from collections import deque
 from contextlib import suppress
+from time import perf_counter
 
 _TURN_S = 0.001
+_QUIET_S = 0.0005
 _FREE_SHARE = 0.02  # of a core
 _MAX_CREDIT_S = 0.005
 
@@ -44,8 +47,16 @@ class Pacer:
             async with asyncio.timeout(-self.credit / _FREE_SHARE):
                 while self.credit < 0:
                     async with self._turns:
-                        await asyncio.sleep(0)
+                        await _quiet_pass()
                     self.credit += _TURN_S
+
+
+async def _quiet_pass() -> None:
+    took = math.inf
+    while took > _QUIET_S:
+        began = perf_counter()
+        await asyncio.sleep(0)
+        took = perf_counter() - began
 
 
 class RateWatch:

@@ -11,7 +11,7 @@ from streamfe.audio.pcm import SAMPLE_BYTES
 from streamfe.config import FILE_OPTIONS
 from streamfe.data import bundled_models
 from streamfe.errors import ModelError, OptionError, first_problem
-from streamfe.presets import resolve
+from streamfe.presets import for_features_alone, resolve
 from streamfe.protocol import ServiceError
 from streamfe.warmup import build_aside
 from streamfe_server.settings import Settings
@@ -125,6 +125,8 @@ class Catalogue:
                 raise ModelError(f"{option}: this server's models are {names}")
             options[option] = offered[options[option]]
         config = resolve(query.preset, options)
+        if isinstance(query, ExtractQuery):  # its answer has no marks
+            config = for_features_alone(config)
         holds = config.cmn == "utterance" or config.compensation == "mfcdcn"
         if holds and config.max_held_frames > self._max_held_frames:
             raise OptionError(

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import perf_counter, thread_time
-from typing import Any
+from typing import Any, TypeVar
 
 from streamfe import FrontEnd
 from streamfe.errors import AudioError
@@ -21,6 +21,8 @@ from streamfe_server.core.session import Audio, Session
 from streamfe_server.metrics import TALLY
 from streamfe_server.publishing.batch import Batch
 from streamfe_server.publishing.hub import Publication
+
+Result = TypeVar("Result")
 
 _JITTER_S = 0.2  # audio that is less late than this has not stopped, however short the pause
 
@@ -158,6 +160,12 @@ class Stream:
         if self._pacer.charge(now - seconds, now):
             await self._pacer.wait()
 
+    async def on_thread(self, job: Callable[..., Result], *arguments: Any) -> Result:
+        """Do work that cannot be cut into slices, and take turns for it."""
+        result, cost = await asyncio.to_thread(_timed, job, *arguments)
+        await self.pay(cost)
+        return result
+
     async def change_front_end(self, front_end: FrontEnd) -> None:
         """Before any audio: the stream's header has shown that it has another rate."""
         session, rate = self.session, front_end.sample_rate
@@ -236,6 +244,6 @@ class Stream:
             self._telling_of_stop = asyncio.create_task(tell(self._send, stop.messages[0]))
 
 
-def _timed(job: Callable[[str], list[Batch]], text: str) -> tuple[list[Batch], float]:
+def _timed(job: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
     began = thread_time()
-    return job(text), thread_time() - began
+    return job(*arguments), thread_time() - began

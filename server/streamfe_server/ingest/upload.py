@@ -63,7 +63,7 @@ async def extract(request: Request, service: Service) -> StreamingResponse:
         ready = session.describe(service.catalogue.public_config(front_end))
         stream, blocks = Stream(service, session, ready, collect, live=False), audio.blocks()
         with stream.running():
-            while (block := await asyncio.to_thread(next, blocks, None)) is not None:
+            while (block := await stream.on_thread(next, blocks, None)) is not None:
                 _check_duration(front_end.sample_count + len(block), audio, settings)
                 await stream.audio(block)
             await stream.deliver(session.flush())
