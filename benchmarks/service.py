@@ -248,6 +248,8 @@ def bulk(server, kind):
 
 
 async def flood(options):
+    # It may share a core with the live clients, whose own delays would count against the server.
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     import httpx
 
     from streamfe_clients.client import Stream
@@ -282,16 +284,19 @@ async def live(options):
                 client.latencies.clear()
             with bulk(server, kind) if kind else nullcontext():
                 cpu, began = cpu_seconds(process), time.perf_counter()
+                own = time.process_time()
                 frames = server.metric("streamfe_frames_total")
                 messages = await talk(clients, seconds)
                 took = time.perf_counter() - began
                 load = (cpu_seconds(process) - cpu) / took
+                own = (time.process_time() - own) / took
                 extra = server.metric("streamfe_frames_total") - frames - 2 * messages
             p50, p99 = np.percentile(np.concatenate([c.latencies for c in clients]), [50, 99])
+            broken = sum(not client.whole for client in clients)
             beside = {None: "alone", "upload": "beside uploads"}.get(kind, f"beside bulk {kind}")
             print(
                 f"  {beside:22} p50 {1e3 * p50:5.1f} ms  p99 {1e3 * p99:5.1f} ms  CPU {load:4.0%}  "
-                f"streams that lost a frame: {sum(not client.whole for client in clients)}"
+                f"clients' CPU {own:4.0%}  streams that lost a frame: {broken}"
                 + (f"  bulk at {extra / 100 / took:.0f}× real time" if kind else "")
             )
 

@@ -169,7 +169,7 @@ def with_basic_flags(message: bytes) -> bytes:
     """A frames message for a client that has not asked for full flags."""
     first = len(message) - MARK_BYTES * _HEADER.unpack_from(message)[3]
     basic = bytearray(message)
-    basic[first::4] = message[first::4].translate(_TO_BASIC_FLAGS)
+    basic[first::MARK_BYTES] = message[first::MARK_BYTES].translate(_TO_BASIC_FLAGS)
     return bytes(basic)
 
 

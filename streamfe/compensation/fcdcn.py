@@ -103,13 +103,15 @@ class Corrector(Struct):
         self.posteriors = zeros(codewords)
 
     @kernel
-    def score(self, frame: WorkingFrame, first: int, last: int) -> None:
-        """Fill in the distortions of environments first ... last - 1."""
+    def score(self, frame: WorkingFrame, everyone: bool) -> None:
+        """Fill in the distortions of all environments, or of those that have weight."""
         tables = self.tables
         self.bin = snr_bin(frame.snr_db, len(tables.centres))
         for i in range(self.dim):
             self.z[i] = min(max(frame.values[i] / tables.scale[i], -1e6), 1e6)
-        for m in range(first, last):
+        for m in range(len(self.weights)):
+            if not (everyone or self.weights[m]):
+                continue
             centres, penalties = tables.centres[self.bin, m], tables.penalties[self.bin, m]
             nearest = spread(_UNUSED)
             precision = tables.precisions[self.bin, m]
@@ -169,7 +171,7 @@ class Fcdcn(Stage):
     def step(self, frame: WorkingFrame) -> bool:
         frame.environment = self.environment
         if not frame.flags & MUTED:
-            self.corrector.score(frame, self.environment, self.environment + 1)
+            self.corrector.score(frame, False)
             self.corrector.correct(frame)
         return True
 
@@ -196,10 +198,13 @@ class Imfcdcn(Stage):
     def step(self, frame: WorkingFrame) -> bool:
         corrector, evidence = self.corrector, self.evidence
         if not frame.flags & MUTED:
-            corrector.score(frame, 0, len(corrector.weights))
+            # A pause is no evidence, so there the environments that are not in use cost nothing.
             if not frame.flags & PAUSED:
+                corrector.score(frame, True)
                 evidence.gather(frame, corrector.bin, corrector.distortions)
             evidence.choose(corrector.weights, _LEAD + _EARLY_LEAD / (evidence.count + 1))
+            if frame.flags & PAUSED:
+                corrector.score(frame, False)
             if evidence.upset:
                 self.moments.count = min(self.moments.count, AFTER_UPSET)
             corrector.correct(frame)
@@ -229,7 +234,7 @@ class Mfcdcn(Stage):
     def step(self, frame: WorkingFrame) -> bool:
         corrector, evidence = self.corrector, self.evidence
         if not frame.draining and not frame.flags & (MUTED | PAUSED):
-            corrector.score(frame, 0, len(corrector.weights))
+            corrector.score(frame, True)
             evidence.gather(frame, corrector.bin, corrector.distortions)
         copy(frame.values[corrector.dim :], frame.mean, corrector.dim)
         if not self.line.advance(frame):
@@ -237,6 +242,6 @@ class Mfcdcn(Stage):
         copy(frame.mean, frame.values[corrector.dim :], corrector.dim)
         frame.environment = evidence.choose(corrector.weights, 0.0)
         if not frame.flags & MUTED:
-            corrector.score(frame, 0, len(corrector.weights))
+            corrector.score(frame, False)
             corrector.correct(frame)
         return True

@@ -1,7 +1,5 @@
 """Each frame's level, and whether it is clipped or muted."""
 
-import numpy as np
-
 from streamfe.engine.frame import LEVEL, SAMPLES, WorkingFrame
 from streamfe.engine.framing import FULL_SCALE
 from streamfe.engine.lanes import (
@@ -14,8 +12,8 @@ from streamfe.engine.lanes import (
     greatest,
     load,
     log,
+    mask,
     maximum,
-    padded,
     spread,
     total,
 )
@@ -39,7 +37,7 @@ class LevelMeter(Stage):
     leaves = (LEVEL,)
 
     def __init__(self, window: int) -> None:
-        self.inside = padded(np.ones(window))
+        self.inside = mask(window)
 
     @kernel
     def step(self, frame: WorkingFrame) -> bool:

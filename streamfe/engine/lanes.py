@@ -11,6 +11,7 @@ for one frame as for a thousand, and on any processor that has fused multiply-ad
 import math
 import operator
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,6 +64,12 @@ def padded(values: ArrayLike) -> Floats:
     array = zeros(*values.shape)
     array[..., : values.shape[-1]] = values
     return array
+
+
+@lru_cache(maxsize=32)
+def mask(count: int) -> Floats:
+    """So many ones, and then the zeros that fill the lanes. It is shared, so do not change it."""
+    return padded(np.ones(count))
 
 
 @unrolled

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from streamfe.analysis import Analysis
 from streamfe.engine.frame import ENERGY, SAMPLES, SPECTRUM, WINDOWED, WorkingFrame
-from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, store, total
+from streamfe.engine.lanes import LANES, Floats, fma, load, mask, padded, spread, store, total
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import COUNT, State
 from streamfe.engine.structs import kernel
@@ -44,7 +44,7 @@ class Spectrum(Stage):
     def __init__(self, analysis: Analysis) -> None:
         self.length = analysis.window_samples
         self.taper = padded_taper(analysis.window, self.length)
-        self.inside = padded(np.ones(self.length))
+        self.inside = mask(self.length)
         self.remove_dc = analysis.remove_dc
         self.preemphasis = analysis.preemphasis
         self.isolated = analysis.preemphasis_scope == "frame"

@@ -20,6 +20,7 @@ _OPEN = State.OPEN
 
 
 class QuickWebSocket(WebSocketsSansIOProtocol):
+    has_received = False  # any bytes, since this was last cleared
     _partial_header = b""
     _owed_to_parser = 0  # bytes of a frame that the library's parser is reading
     _app_waits = False
@@ -39,6 +40,7 @@ class QuickWebSocket(WebSocketsSansIOProtocol):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
+        self.has_received = True
         if self._partial_header:
             data, self._partial_header = self._partial_header + data, b""
         at, length = 0, len(data)

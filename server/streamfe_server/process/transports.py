@@ -151,17 +151,15 @@ class _Http(_DropsStalled, HttpToolsProtocol):
 class _WebSocket(_DropsStalled, QuickWebSocket):
     _unanswered_pings = 0
 
-    def data_received(self, data: bytes) -> None:
-        self._unanswered_pings = 0  # any bytes will do, as a pong may be queued behind audio
-        super().data_received(data)
-
     def resume_writing(self) -> None:
         self._unanswered_pings = 0  # it is reading, and has yet to get as far as the pings
         super().resume_writing()
 
     def send_keepalive_ping(self) -> None:
-        if self.read_paused or not self.writable.is_set():  # no answer could be expected
-            self._unanswered_pings = 0
+        # Any bytes will do as an answer, since a pong may be queued behind audio.
+        could_not_answer = self.read_paused or not self.writable.is_set()
+        if self.has_received or could_not_answer:
+            self._unanswered_pings, self.has_received = 0, False
         if self._unanswered_pings * ping_seconds(self.stall_seconds) >= self.stall_seconds:
             self._drop()
         else:
