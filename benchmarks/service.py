@@ -280,9 +280,10 @@ async def live(options):
         print(f"{len(clients)} real-time streams of robust on one core, {seconds:g} s a row")
         print(f"  memory: {empty:.0f} MB, and {each:.2f} MB a stream")
         for kind in (None, "upload", "robust", "qss-mfcc"):
-            for client in clients:
-                client.latencies.clear()
             with bulk(server, kind) if kind else nullcontext():
+                await talk(clients, 1)  # every stream has stopped at once, and must start again
+                for client in clients:
+                    client.latencies.clear()
                 cpu, began = cpu_seconds(process), time.perf_counter()
                 own = time.process_time()
                 frames = server.metric("streamfe_frames_total")
