@@ -5,15 +5,13 @@ the rest: it mixes down, reports what was lost, and watches for a device that ha
 which is all that PortAudio shows of one that was unplugged.
 """
 
-import ctypes
 import logging
-import re
 import sys
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -22,6 +20,10 @@ from numpy.typing import NDArray
 from streamfe.audio.channels import CHANNELS_CANCEL, CancellationWatch
 from streamfe.audio.pcm import MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 from streamfe.errors import StreamfeError
+from streamfe_clients.devices import Device as Device
+from streamfe_clients.devices import MicrophoneError as MicrophoneError
+from streamfe_clients.devices import choose_device, identity, join_com, load_portaudio
+from streamfe_clients.devices import input_devices as input_devices
 
 if TYPE_CHECKING:
     from streamfe.frames import Frames
@@ -38,7 +40,6 @@ _WATCHDOG_S = 2.0
 _RETRY_S = 1.0
 _CLOSE_S = 3.0
 _ZEROS_S = 2.0  # a working microphone is never exactly silent for so long
-_MME_NAME_LENGTH = 31
 
 _Cause = Literal["overflow", "overrun", "unplugged"]
 _ADVICE = {
@@ -53,22 +54,6 @@ _PERMISSION_ADVICE = {
     "win32": "Windows may be denying access: allow desktop apps under Settings > "
     "Privacy & security > Microphone",
 }
-
-
-class MicrophoneError(StreamfeError):
-    """No PortAudio, no such device, or a device that cannot be opened."""
-
-    code = "no_microphone"
-
-
-@dataclass(frozen=True, slots=True)
-class Device:
-    index: int
-    name: str
-    host_api: str
-    channels: int
-    sample_rate: int
-    is_default: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,37 +83,6 @@ def frames_of(blocks: Iterable["AnyBlock"], front_end: "FrontEnd") -> Iterator["
     yield front_end.flush()
 
 
-def input_devices() -> list[Device]:
-    """The devices that can record."""
-    portaudio = _portaudio()
-    host_apis = portaudio.query_hostapis()
-    devices = [
-        Device(
-            index=info["index"],
-            name=info["name"],
-            host_api=host_apis[info["hostapi"]]["name"],
-            channels=info["max_input_channels"],
-            sample_rate=round(info["default_samplerate"]),
-            is_default=info["index"] == portaudio.default.device[0],
-        )
-        for info in portaudio.query_devices()
-        if info["max_input_channels"] > 0
-    ]
-    return [_with_full_name(device, devices) for device in devices]
-
-
-def _with_full_name(device: Device, devices: list[Device]) -> Device:
-    """Windows's MME cuts names short, but its other host APIs list the same device in full."""
-    if not _may_be_cut(device):
-        return device
-    longer = {d.name for d in devices if d.name.startswith(device.name)} - {device.name}
-    return replace(device, name=longer.pop()) if len(longer) == 1 else device
-
-
-def _may_be_cut(device: Device) -> bool:
-    return device.host_api == "MME" and len(device.name) == _MME_NAME_LENGTH
-
-
 class Microphone:
     """An open input device. Capture starts with `blocks`, so build the front end before that.
 
@@ -141,7 +95,7 @@ class Microphone:
     def __init__(
         self, device: int | str | None = None, sample_rate: int = 16000, channel: int | None = None
     ) -> None:
-        self._device = _choose(input_devices(), device)
+        self._device = choose_device(input_devices(), device)
         if channel is not None and not 0 <= channel < self._device.channels:
             raise MicrophoneError(
                 f"the microphone {self._device.name!r} has no channel {channel}: "
@@ -206,7 +160,7 @@ class Microphone:
         self._close_stream()
 
     def _open(self, device: Device, rates: list[int]) -> None:
-        portaudio = _portaudio()
+        portaudio = load_portaudio()
         usable_rates = [r for r in dict.fromkeys(rates) if MIN_SAMPLE_RATE <= r <= MAX_SAMPLE_RATE]
         # Asked for one channel, a sound server mixes them all, so a choice needs two at least.
         fewest = 1 if self._channel is None else max(self._channel + 1, min(2, device.channels))
@@ -235,10 +189,10 @@ class Microphone:
     def _start(self) -> None:
         if self._stream is None:
             return
-        _join_com()
+        join_com()
         try:
             self._stream.start()
-        except _portaudio().PortAudioError as error:
+        except load_portaudio().PortAudioError as error:
             raise MicrophoneError(f"cannot record from {self.name!r} ({error.args[0]})") from None
         self._silent_after = time.monotonic() + _STARTUP_S
 
@@ -255,7 +209,7 @@ class Microphone:
 
     def _reopen(self, give_up: float) -> bool:
         """Wait for a device of the same name. Its index may differ; its rate must not."""
-        portaudio = _portaudio()
+        portaudio = load_portaudio()
         while not self._stopped and time.monotonic() < give_up:
             self._close_stream()
             try:
@@ -264,7 +218,7 @@ class Microphone:
                     portaudio._terminate()
                 portaudio._initialize()
                 for device in input_devices():
-                    if _identity(device) == _identity(self._device):
+                    if identity(device) == identity(self._device):
                         self._open(device, [self.sample_rate])
                         self._start()
                         return True
@@ -357,53 +311,5 @@ class _Ring:
 
 
 def _close(stream: Any) -> None:
-    _join_com()
+    join_com()
     stream.close()
-
-
-def _join_com() -> None:
-    """WASAPI needs COM on each thread that uses it, and PortAudio sets it up only on the first."""
-    if sys.platform == "win32":
-        ctypes.windll.ole32.CoInitialize(None)  # harmless where it has been done
-
-
-def _portaudio() -> Any:
-    _join_com()
-    try:
-        import sounddevice
-    except OSError:
-        raise MicrophoneError(
-            "the microphone needs the PortAudio library: install libportaudio2 "
-            "(Debian, Ubuntu) or portaudio (Fedora, Arch, Alpine)"
-        ) from None
-    except Exception as error:  # its own error class is out of reach when the import fails
-        raise MicrophoneError(f"the sound system did not start: {error}") from None
-    return sounddevice
-
-
-def _choose(devices: list[Device], wanted: int | str | None) -> Device:
-    if not devices:
-        raise MicrophoneError("no microphone was found: plug one in, or check the sound settings")
-    if wanted is None:
-        return next((device for device in devices if device.is_default), devices[0])
-    text = str(wanted).strip().casefold()
-    if text.isdecimal():
-        matches = [device for device in devices if str(device.index) == text]
-    else:
-        matches = [device for device in devices if text == device.name.casefold()] or [
-            device
-            for device in devices
-            if text in device.name.casefold()
-            or (_may_be_cut(device) and text.startswith(device.name.casefold()))
-        ]
-    # Windows lists one device under each of its host APIs, which is no ambiguity.
-    if len({device.name for device in matches}) == 1:
-        return matches[0]
-    problem = "several microphones match" if matches else "no microphone matches"
-    choices = ", ".join(f"{device.index} ({device.name})" for device in matches or devices)
-    raise MicrophoneError(f"{problem} {wanted!r}: choose from {choices}")
-
-
-def _identity(device: Device) -> tuple[str, str]:
-    # ALSA's names end in a card number, which may change when the device is plugged in again.
-    return device.host_api, re.sub(r"\(hw:\d+,", "(hw:", device.name)

@@ -17,7 +17,7 @@ import pytest
 import soundfile
 
 from streamfe.formats import atomic
-from streamfe_clients import microphone
+from streamfe_clients import devices, microphone
 from streamfe_clients.extraction import run as running
 from streamfe_clients.microphone import Microphone, input_devices
 from streamfe_server.core.service import Service
@@ -58,7 +58,7 @@ def test_a_name_that_mme_has_cut_is_listed_and_found_whole(audio):
 def test_com_is_set_up_on_every_thread_that_uses_wasapi(audio, monkeypatch):
     joined, used = set(), set()
     ole32 = SimpleNamespace(CoInitialize=lambda _: joined.add(threading.current_thread()))
-    monkeypatch.setattr(microphone, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(devices, "sys", SimpleNamespace(platform="win32"))
     monkeypatch.setattr(ctypes, "windll", SimpleNamespace(ole32=ole32), raising=False)
     audio.plug_in("Headset", 8000, 1, host_api=1)
     audio._initialize()
