@@ -36,6 +36,7 @@ _VARIANTS: list[dict[str, Any]] = [
     {"compensation": "fcdcn", "environment": "clean"},
     {"compensation": "cdcn"},
     {"compensation": "bsdcn"},
+    {"compensation": "none", "analysis_rate": 8000, "high_hz": 3500, "fft_size": 256},
 ]
 _NICENESS = 10
 

@@ -24,9 +24,8 @@ def _tables() -> tuple[Floats, Floats]:
     lane = np.arange(LANES)
     turns = np.exp(-2j * np.pi * np.outer(lane, lane) / _SIZE)
     middle = np.exp(-2j * np.pi * np.outer(lane, LANES + _ROWS * lane[:_EIGHT]) / _SIZE)
-    return padded(np.hstack([turns.real, turns.imag]).ravel()), padded(
-        np.hstack([middle.real, middle.imag])
-    )
+    turns, middle = (np.hstack([table.real, table.imag]) for table in (turns, middle))
+    return padded(turns.ravel()), padded(middle)
 
 
 _TURNS, _MIDDLE = _tables()

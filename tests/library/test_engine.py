@@ -3,15 +3,19 @@
 import os
 import subprocess
 import sys
+from itertools import combinations
 
 import numpy as np
 import pytest
 
 from streamfe.engine.compiler import call
-from streamfe.engine.lanes import LANES, exp, load, log, padded, store, zeros
+from streamfe.engine.convolution import Convolution
+from streamfe.engine.lanes import LANES, exp, load, log, padded, store, whole_lanes, zeros
+from streamfe.engine.layer import Layer, Nonzero
 from streamfe.engine.matrix import Matrix
 from streamfe.engine.structs import kernel
 from streamfe.features.fft import Fft
+from streamfe.features.fft512 import Fft512
 
 
 @kernel
@@ -40,6 +44,15 @@ def test_the_fft_matches_numpy(size, length):
     np.testing.assert_allclose(power[: len(expected)], expected, rtol=1e-4, atol=1e-5 * length)
 
 
+def test_the_fft_of_512_points_matches_numpy_and_puts_each_tone_in_its_own_bin():
+    tones = np.cos(2 * np.pi * np.outer(range(257), range(512)) / 512 + 1)
+    fft, power = Fft512(), zeros(257)
+    for samples in (np.random.default_rng(0).standard_normal(512), *tones):
+        call(Fft512.power, fft, padded(samples), power)
+        expected = np.abs(np.fft.rfft(samples)) ** 2
+        np.testing.assert_allclose(power[:257], expected, rtol=1e-4, atol=1e-3)
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (13, 25), (80, 257), (33, 3)])
 def test_a_matrix_product_matches_numpy_with_any_zeros(shape):
     random = np.random.default_rng(0)
@@ -48,6 +61,56 @@ def test_a_matrix_product_matches_numpy_with_any_zeros(shape):
         out = zeros(shape[0])
         call(Matrix.apply, Matrix(weights), padded(x), out)
         np.testing.assert_allclose(out[: shape[0]], weights @ x, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (16, 16), (33, 17), (48, 95)])
+@pytest.mark.parametrize("halved", [False, True])
+def test_a_layer_matches_numpy_however_many_inputs_are_zero(shape, halved):
+    random, (outputs, inputs) = np.random.default_rng(0), shape
+    weights, bias = random.standard_normal(shape, np.float32), random.standard_normal(outputs)
+    weights = np.round(16 * weights) / 16 if halved else weights
+    nonzero, out = Nonzero(whole_lanes(inputs)), zeros(outputs)
+    for rectified in (False, True):
+        layer = Layer(weights, bias, rectified=rectified)
+        assert layer.is_halved == halved
+        for used in range(inputs, -1, -1):
+            x = random.standard_normal(inputs) * (random.permutation(inputs) < used)
+            call(Layer.apply, layer, padded(x), out, nonzero)
+            expected = np.maximum(weights @ x + bias, 0 if rectified else -np.inf)
+            np.testing.assert_allclose(out[:outputs], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("outputs", "inputs", "stride"), [(16, 9, 3), (48, 70, 70), (32, 33, 1)])
+def test_a_convolution_matches_numpy_and_fills_only_the_groups_asked_for(outputs, inputs, stride):
+    random, places = np.random.default_rng(0), 5
+    weights = np.triu(random.standard_normal((outputs, inputs)), -3)
+    x = random.standard_normal(places * stride + inputs)
+    expected = np.concatenate([weights @ x[i * stride :][:inputs] for i in range(places)])
+    convolution, group = Convolution(weights, stride), np.arange(len(expected)) // LANES
+    for first, stop in combinations(range(group[-1] + 2), 2):
+        out = zeros(len(expected))
+        call(Convolution.apply, convolution, padded(x), first, stop, out)
+        np.testing.assert_allclose(out, expected * ((first <= group) & (group < stop)), atol=1e-4)
+
+
+AFTER_WARMING_UP = """
+from streamfe import PRESETS, FrontEnd
+from streamfe.engine.compiler import _compiled
+from streamfe.warmup import compile_all
+compile_all()
+loaded = _compiled.cache_info().currsize
+for preset in PRESETS:
+    FrontEnd(preset, 44100)
+narrow = {"analysis_rate": 8000, "high_hz": 3400, "fft_size": 256, "detector": "learned"}
+for options in narrow, {"fft_size": 1024}, {"dereverb": "wpe"}, {"detector": "learned"}:
+    for preset in "kaldi-mfcc", "pncc":
+        FrontEnd(preset, 8000, **options)
+print(_compiled.cache_info().currsize - loaded)
+"""
+
+
+def test_after_compile_all_no_front_end_needs_another_kernel():
+    assert subprocess.check_output([sys.executable, "-c", AFTER_WARMING_UP], text=True) == "0\n"
 
 
 SCRIPT = """

@@ -9,6 +9,7 @@ from streamfe.protocol import (
     encode_frames,
     with_basic_flags,
 )
+from streamfe.warmup import compiled_write_marks
 
 FRAMES = Frames(
     np.array([[1.0], [-1e6]], np.float32),
@@ -22,6 +23,17 @@ MARKS = "f9030dec" + "42ff7f80"
 def test_frames_have_the_documented_bytes():
     header = "01 00 0100 02000000 0500000001000000"
     assert encode_frames(FRAMES) == bytes.fromhex(header + "0000803f 002474c9" + MARKS)
+
+
+def test_the_servers_compiled_marks_are_the_same_bytes_even_halfway_between_two_values():
+    marks = bytearray(8)
+    assert not compiled_write_marks()(FRAMES.full_marks, marks)
+    assert marks.hex() == MARKS
+    rows = np.zeros((600, 6), np.float32)
+    rows[:, 2], rows[:, 3], rows[:, 5] = np.arange(-150, 150, 0.5), -0.5, np.linspace(0, 1, 600)
+    frames, marks = Frames(rows[:, :1], 0, rows, with_probability=True), bytearray(2400)
+    compiled_write_marks()(frames.full_marks, marks)
+    assert encode_frames(frames).endswith(marks)
 
 
 def test_basic_flags_have_only_their_three_bits():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from streamfe import FrontEnd, extract
 from streamfe.audio.resampler import Resampler
 from streamfe.training.recordings import resample
 
@@ -30,3 +31,16 @@ def test_tones_above_the_band_do_not_fold_into_it(rate):
 @pytest.mark.parametrize("rate", RATES)
 def test_it_holds_back_under_five_milliseconds(rate):
     assert 16000 - len(Resampler(rate, 16000).push(np.zeros(rate, np.float32))) < 80
+
+
+@pytest.mark.parametrize("rate", RATES)
+@pytest.mark.parametrize("hop_ms", [10, 7.3125])
+def test_a_resampled_push_of_any_length_has_room_for_all_its_frames(rate, hop_ms):
+    audio, options = tone(440, rate)[: rate // 4], {"hop_ms": hop_ms}
+    expected = extract(audio, rate, "kaldi-mfcc", **options)
+    hop = int(rate * hop_ms / 1000)
+    for length in 1, hop - 1, hop, hop + 1, 2 * hop:
+        front_end = FrontEnd("kaldi-mfcc", rate, **options)
+        parts = [front_end.push(audio[i : i + length]) for i in range(0, len(audio), length)]
+        rows = np.concatenate([part.features for part in (*parts, front_end.flush())])
+        np.testing.assert_array_equal(rows, expected)

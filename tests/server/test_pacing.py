@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from streamfe_server.core import pacing
 from streamfe_server.core.pacing import Pacer, RateWatch
 
 
@@ -33,6 +34,24 @@ def test_however_many_are_in_debt_a_pass_of_the_loop_runs_one_of_them():
     order = asyncio.run(scenario())
     assert max(map(len, order.split("."))) <= 2
     assert set(order.replace(".", "")[:16]) == set("abcdefgh")
+
+
+def test_bulk_work_gets_no_turn_until_the_live_streams_have_caught_up(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(pacing, "perf_counter", lambda: now[0])
+
+    async def scenario():
+        pacer = Pacer(asyncio.Lock(), 32000)
+        pacer.credit = -0.0005
+        monkeypatch.setattr(pacing, "_FREE_SHARE", 1e-9)  # so that time alone pays nothing
+        turn = asyncio.create_task(pacer.wait())
+        for cost, has_had_its_turn in (0.002, False), (0.0001, True):
+            for _ in range(20):
+                now[0] += cost
+                await asyncio.sleep(0)
+            assert turn.done() == has_had_its_turn
+
+    asyncio.run(scenario())
 
 
 @pytest.mark.parametrize(("cost_per_second", "seconds"), [(0.0005, 1.0), (0.04, 1 / 32), (9, 0.01)])
