@@ -5,6 +5,7 @@ surface, from which public.txt can grow.
 """
 
 import inspect
+import re
 import subprocess
 import sys
 from importlib import import_module
@@ -13,13 +14,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer.main
+from prometheus_client import REGISTRY
 
 from streamfe import PRESETS, Config, FrontEnd, extract
+from streamfe.audio.pcm import SAMPLE_BYTES
 from streamfe.compensation.model import load_model
 from streamfe.data import bundled_models
 from streamfe.detection.model import load_detector
+from streamfe.formats import writers
 from streamfe.frames import joined
+from streamfe.protocol import ERRORS, FULL_FLAGS, SUBPROTOCOL
 from streamfe_clients.cli import app
+from streamfe_clients.segmentation import formats as segment_formats
+from streamfe_server.core import query
 from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings
 from streamfe_server.web.app import create_app
@@ -27,6 +34,7 @@ from streamfe_server.web.sockets import handler_for
 from tests.rigs.sounds import changing_rooms
 
 FIXTURES = Path(__file__).parent / "fixtures"
+JAVASCRIPT = Path(__file__).parents[1] / "clients/js/streamfe_js/index.js"
 DETECTOR_V1 = FIXTURES / "detector-v1.sfd"
 MODULES = ("streamfe", "streamfe_clients.client", "streamfe_clients.recognizers")
 NAMES = (
@@ -39,7 +47,11 @@ NAMES = (
     "streamfe_clients.recognizers.whisper.clamp",
     "streamfe_clients.recognizers.whisper.input_features",
     "streamfe_clients.microphone.Block",
+    "streamfe_clients.microphone.Device",
     "streamfe_clients.microphone.Microphone",
+    "streamfe_clients.microphone.MicrophoneError",
+    "streamfe_clients.microphone.frames_of",
+    "streamfe_clients.microphone.input_devices",
 )
 
 
@@ -69,7 +81,12 @@ def public_surface():
     for name, command in typer.main.get_command(app).commands.items():
         flags = (flag for p in command.params for flag in p.opts if flag.startswith("-"))
         yield from (f"streamfe {name} {flag}" for flag in flags)
+    yield from (f"feature file {name}" for name in writers.FORMATS)
+    yield from (f"segment file {name}" for name in segment_formats.FORMATS)
     yield from routes()
+    yield from wire_names()
+    exports = re.findall(r"^export { (.*) }", JAVASCRIPT.read_text(), re.MULTILINE)
+    yield from (f"javascript {name}" for name in ", ".join(exports).split(", "))
 
 
 def routes():
@@ -77,6 +94,16 @@ def routes():
         yield from (f"{method.upper()} {path}" for method in methods)
     sockets = ("/v1/stream", "/v1/streams", "/v1/streams/{name}", "/v1/twilio")
     yield from (f"WS {path}" for path in sockets if handler_for(path))
+
+
+def wire_names():
+    for kind in (query.StreamQuery, query.ExtractQuery, query.SubscriptionQuery):
+        yield from (f"{kind.__name__} {name}" for name in kind.model_fields)
+    yield from (f"encoding {name}" for name in (*SAMPLE_BYTES, *query.COMPRESSED))
+    yield from (f"error {code} {close} {status}" for code, (close, status) in ERRORS.items())
+    yield from (f"subprotocol {name}" for name in (SUBPROTOCOL, FULL_FLAGS))
+    families = (family.name for family in REGISTRY.collect())
+    yield from (f"metric {name}" for name in families if name.startswith("streamfe_"))
 
 
 def test_the_public_surface_is_the_listed_one():
@@ -161,6 +188,14 @@ def test_a_version_1_model_opens_whole(speech):
     assert model.parts == ["speech", "tables", "refinements", "mixture"]
     assert model.notes == "Trained on the bundled sample."
     assert np.isfinite(extract(speech, 16000, model=FIXTURES / "tables-v1.sfm")).all()
+
+
+def test_an_extractor_that_lhotse_stored_opens_with_its_options():
+    lhotse = pytest.importorskip("lhotse")
+    from streamfe_clients.lhotse import StreamfeExtractor
+
+    stored = lhotse.FeatureExtractor.from_yaml(FIXTURES / "lhotse-v1.yaml")
+    assert stored.config == StreamfeExtractor(preset="zipformer", low_hz=40).config
 
 
 if __name__ == "__main__":
