@@ -32,10 +32,10 @@ SUBPROTOCOL = "streamfe"
 FULL_FLAGS = "streamfe.full-flags"  # the subprotocol that asks for all eight bits of a row's flags
 AUDIO_STOPPED = "audio_stopped"
 MARK_BYTES = 4  # after the features, for each row: flags, environment, SNR and level
+TO_BASIC_FLAGS = bytes(flags & (SPEECH | CLIPPED | LOST) for flags in range(256))
 
 _HEADER = struct.Struct("<BBHIQ")  # version, dtype, dim, rows, index of the first row
 _WIRE_FLAGS = SPEECH | CLIPPED | LOST | MUTED
-_TO_BASIC_FLAGS = bytes(flags & (SPEECH | CLIPPED | LOST) for flags in range(256))
 _PROBABILITY_SHIFT, _PROBABILITY_STEPS = 4, 15  # it takes the upper half of the flags
 _WIRE_DTYPES = _FLOAT32, _FLOAT16 = np.dtype("<f4"), np.dtype("<f2")
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
@@ -165,11 +165,13 @@ def drop_rows(message: bytes, count: int) -> bytes:
     return encode_frames(rest, DTYPES[_read_header(message)[0]])
 
 
-def with_basic_flags(message: bytes) -> bytes:
-    """A frames message for a client that has not asked for full flags."""
+def with_basic_flags(message: bytes | str) -> bytes | str:
+    """A message for a client that has not asked for full flags."""
+    if isinstance(message, str):
+        return message
     first = len(message) - MARK_BYTES * _HEADER.unpack_from(message)[3]
     basic = bytearray(message)
-    basic[first::MARK_BYTES] = message[first::MARK_BYTES].translate(_TO_BASIC_FLAGS)
+    basic[first::MARK_BYTES] = message[first::MARK_BYTES].translate(TO_BASIC_FLAGS)
     return bytes(basic)
 
 

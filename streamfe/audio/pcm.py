@@ -74,7 +74,7 @@ class PcmDecoder:
         self.stride = SAMPLE_BYTES[encoding] * channels
         self._convert = _CONVERTERS[encoding]
         self._channels, self._channel = channels, channel
-        self._warnings: list[str] = []
+        self.warnings: list[str] = []
         self._cancellation = CancellationWatch()
         self._may_be_floats = encoding in ("s16le", "s32le")
         self._float_warning = (
@@ -95,7 +95,7 @@ class PcmDecoder:
 
     def take_warnings(self) -> list[str]:
         """The warnings that arose since the last call. Each arises at most once a stream."""
-        warnings, self._warnings = self._warnings, []
+        warnings, self.warnings = self.warnings, []
         return warnings
 
     def decode(self, data: bytes) -> NDArray[Any]:
@@ -115,7 +115,7 @@ class PcmDecoder:
         if self._channel is not None:
             return np.ascontiguousarray(samples[:, self._channel])
         if self._cancellation.finds_it_in(samples):
-            self._warnings.append(CHANNELS_CANCEL)
+            self.warnings.append(CHANNELS_CANCEL)
         return samples
 
     def _refuse_a_file(self, data: bytes) -> None:
@@ -148,4 +148,4 @@ class PcmDecoder:
         exponents = (sounding >> 23 & 0xFF).astype(int) - 127
         both_signs = 0 < np.count_nonzero(sounding >> 31) < len(sounding)
         if both_signs and np.mean((exponents > -32) & (exponents < 4)) > 0.98:
-            self._warnings.append(self._float_warning)
+            self.warnings.append(self._float_warning)

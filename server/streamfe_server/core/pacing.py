@@ -15,6 +15,10 @@ _TURN_S = 0.001
 _QUIET_S = 0.0005
 _FREE_SHARE = 0.02  # of a core
 _MAX_CREDIT_S = 0.005
+_RATE_WINDOW_S = 4.0
+_SAME_CHUNK_S = 0.1  # messages closer together than this belong to one chunk
+# Before there is a rhythm to go by, up to this much audio in long messages is taken for live.
+_PLAUSIBLE_CHUNK_S, _LONG_MESSAGE_S = 2.1, 0.15
 
 
 class Pacer:
@@ -66,8 +70,6 @@ class RateWatch:
     same plausible ratio over two windows in a row.
     """
 
-    _WINDOW_S = 4.0
-
     def __init__(self, bytes_per_second: int) -> None:
         self._declared = bytes_per_second
         self._opened: float | None = None
@@ -81,7 +83,7 @@ class RateWatch:
             self._opened = now
             return None
         self._bytes += size
-        if now - self._opened < self._WINDOW_S or self._warned:
+        if now - self._opened < _RATE_WINDOW_S or self._warned:
             return None
         self._ratios.append(self._bytes / (now - self._opened) / self._declared)
         self._opened, self._bytes = now, 0
@@ -99,23 +101,17 @@ class ChunkWatch:
     chunk takes about its own length to follow the one before.
     """
 
-    _SAME_CHUNK_S = 0.1  # messages closer together than this belong to one chunk
-    # Before there is a rhythm to go by, up to this much audio in long messages is taken for live.
-    _PLAUSIBLE_CHUNK_S, _LONG_MESSAGE_S = 2.1, 0.15
-
     def __init__(self, opened: float) -> None:
         self._arrived = opened
-        self._chunk_s = self._quiet_before_s = 0.0
-        self._has_long_messages = False
+        self._chunk_s = 0.0
+        self._longest_live_s = 0.0  # past this, the chunk is a recording
 
     def observe(self, seconds: float, now: float) -> float:
         """Count a message with `seconds` of audio. Returns how long the next one may take."""
         quiet_s, self._arrived = now - self._arrived, now
-        if 2 * quiet_s > self._chunk_s or quiet_s > self._SAME_CHUNK_S:
-            self._chunk_s, self._quiet_before_s, self._has_long_messages = 0.0, quiet_s, False
+        if 2.0 * quiet_s > self._chunk_s or quiet_s > _SAME_CHUNK_S:
+            self._chunk_s, self._longest_live_s = 0.0, 2.0 * quiet_s
         self._chunk_s += seconds
-        self._has_long_messages |= seconds >= self._LONG_MESSAGE_S
-        is_live = 2 * self._quiet_before_s >= self._chunk_s or (
-            self._has_long_messages and self._chunk_s <= self._PLAUSIBLE_CHUNK_S
-        )
-        return self._chunk_s if is_live else 0.0
+        if seconds >= _LONG_MESSAGE_S:
+            self._longest_live_s = max(self._longest_live_s, _PLAUSIBLE_CHUNK_S)
+        return self._chunk_s if self._chunk_s <= self._longest_live_s else 0.0

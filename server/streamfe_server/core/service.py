@@ -21,7 +21,8 @@ from streamfe_server.settings import Settings
 
 Send = Callable[[bytes | str], Awaitable[None]]
 Write = Callable[[bytes | str], None]  # sends without waiting
-TakeAtOnce = Callable[[Write, bytes], bool]  # deals with audio and writes the answers, or declines
+# Takes audio and writes the answers, with full flags or basic ones. Or it declines.
+TakeAtOnce = Callable[[Write, bool, bytes], bool]
 
 _MAX_MESSAGE_CHARS = 2000
 

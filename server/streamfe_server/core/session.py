@@ -14,6 +14,7 @@ from streamfe.frames import SPEECH, Event, Frames
 from streamfe.protocol import (
     AUDIO_STOPPED,
     MARK_BYTES,
+    TO_BASIC_FLAGS,
     VERSION,
     ServiceError,
     decode_text,
@@ -35,7 +36,7 @@ _MESSAGE_VALUES = 2**16  # keeps a frames message well under the 1 MiB that many
 
 
 class Session:
-    """`audio` and `control` take the client's messages. Any error ends the session."""
+    """`push` and `control` take the client's messages. Any error ends the session."""
 
     def __init__(
         self, front_end: FrontEnd, decoder: PcmDecoder | None = None, dtype: str = "float32"
@@ -43,7 +44,8 @@ class Session:
         self.front_end = front_end
         self.decoder = decoder or PcmDecoder()
         self.dtype = dtype
-        self.place = Place(frame=front_end.frame_count)
+        self._place = Place(frame=front_end.frame_count)
+        self._rows_since = 0  # a `Place` is dear to make for every message, so it is made on demand
         self.stream_id: str | None = None  # if the stream is published
         self.tracing = False
         self.ended = False
@@ -67,6 +69,16 @@ class Session:
             "end": self._end,
         }
 
+    @property
+    def place(self) -> Place:
+        if self._rows_since:
+            self.place = Place(self._place.epoch, self._place.frame + self._rows_since)
+        return self._place
+
+    @place.setter
+    def place(self, place: Place) -> None:
+        self._place, self._rows_since = place, 0
+
     def describe(self, config: dict[str, Any]) -> dict[str, Any]:
         """The fields of `ready`."""
         front_end, rate = self.front_end, self.front_end.config.frame_rate
@@ -83,13 +95,31 @@ class Session:
             "speech_probability": True,
         }
 
-    def audio(self, audio: Audio) -> list[Batch]:
+    def push(self, audio: Audio) -> Frames:
+        """The frames that the audio completes. Give them to `answers`, or to `sole_answer`."""
         self._untouched = False
         samples = self.decoder.decode(audio) if isinstance(audio, bytes) else audio
-        batches = self.batches(self.front_end.push(samples))
+        return self.front_end.push(samples)
+
+    def answers(self, frames: Frames) -> list[Batch]:
+        batches = self.batches(frames)
         for advice in self.decoder.take_warnings():
             batches.append(self.warning("suspect_audio", advice))
         return batches
+
+    def sole_answer(self, frames: Frames, full_flags: bool) -> bytes | None:
+        """The frames message, if `answers` would hold nothing else. If not, this does nothing."""
+        rows = len(frames.features)
+        if self.tracing or self.decoder.warnings or not 0 < rows <= self._message_rows:
+            return None
+        marks = bytearray(MARK_BYTES * rows)
+        if self._write_marks(frames.full_marks, marks):  # there are events
+            return None
+        flags = marks[::MARK_BYTES]
+        self._advance(flags)
+        if not full_flags:
+            marks[::MARK_BYTES] = flags.translate(TO_BASIC_FLAGS)
+        return frames_message(frames, self.dtype, marks)
 
     def control(self, text: str) -> list[Batch]:
         fields = decode_text(text)
@@ -148,23 +178,23 @@ class Session:
         return self.aside(encode_text("warning", code=code, message=message), private=True)
 
     def _batch(self, frames: Frames) -> Batch:
-        rows = len(frames.features)
+        before, rows = self.place, len(frames.features)
         marks = bytearray(MARK_BYTES * rows)
         has_events = self._write_marks(frames.full_marks, marks)
-        self._follow_pause(marks[::MARK_BYTES])
+        self._advance(marks[::MARK_BYTES])
         trace = self._tracer.message(self.front_end, frames) if self.tracing else None
-        before, end = self.place, frames.start + rows
-        self.place = Place(before.epoch, end)
         messages: list[bytes | str] = [frames_message(frames, self.dtype, marks)]
         if has_events:
-            messages += [_announce(event) for event in frames.events if event.frame < end]
+            messages += [_announce(e) for e in frames.events if e.frame < self.place.frame]
         return Batch(before, self.place, messages, rows, trace)
 
     @cached_property
     def _tracer(self) -> Tracer:
         return Tracer(self.front_end.config)
 
-    def _follow_pause(self, flags: bytearray) -> None:
+    def _advance(self, flags: bytearray) -> None:
+        """Move the place and the pause on, over rows with these flags."""
+        self._rows_since += len(flags)
         if not flags[-1] & SPEECH:
             self.pause_left_s = None
             return

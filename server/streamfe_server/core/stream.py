@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from time import perf_counter, thread_time
 from typing import Any, TypeVar
 
-from streamfe import FrontEnd
+from streamfe import Frames, FrontEnd
 from streamfe.errors import AudioError
-from streamfe.protocol import ServiceError, TimedEvents, encode_text
+from streamfe.protocol import ServiceError, TimedEvents, encode_text, with_basic_flags
 from streamfe_server.core.alarms import Alarm
 from streamfe_server.core.pacing import ChunkWatch, Pacer, RateWatch
 from streamfe_server.core.service import Send, Service, Write, tell
@@ -108,26 +108,35 @@ class Stream:
         while offset < length:
             piece = audio[offset : offset + pacer.slice * stride]
             offset += len(piece)
-            await self.deliver(self._compute(piece, len(piece) // stride))
+            batches = self._answers(self.session.push(piece))
+            pacer.charge(self.active_at, perf_counter(), len(piece) // stride)
+            await self.deliver(batches)
             if offset == length and self._live:
                 TALLY.latencies.append(perf_counter() - arrived)
             await pacer.wait()
             self.active_at = perf_counter()
         self._expect_more(length / stride, arrived)
 
-    def audio_at_once(self, write: Write, pcm: bytes) -> bool:
+    def audio_at_once(self, write: Write, full_flags: bool, pcm: bytes) -> bool:
         """Do as `audio` does, unless that would have to wait for something or refuse the size."""
-        length, pacer = len(pcm), self._pacer
-        samples = length // self.session.decoder.stride
+        session, pacer, length = self.session, self._pacer, len(pcm)
+        samples = length // session.decoder.stride
         fits = 0 < samples <= pacer.slice and length <= self._longest_message
         if not fits or pacer.credit < 0 or self._telling_of_stop:
             return False
-        arrived = self.active_at = perf_counter()
-        batches = self._compute(pcm, samples)
-        if ratio := self._rate.observe(length, arrived):
-            batches.insert(0, self._rate_warning(ratio))
-        for message in self._hand_out(batches):
-            write(message)
+        arrived = perf_counter()
+        frames = session.push(pcm)
+        pacer.charge(arrived, perf_counter(), samples)
+        ratio = self._rate.observe(length, arrived)
+        # Most audio calls for one message to one receiver. Batches would add a fifth to its cost.
+        is_plain = not (ratio or self._publication or self._events.interrupted)
+        if is_plain and (answer := session.sole_answer(frames, full_flags)):
+            TALLY.frames += len(frames.features)
+            write(answer)
+        else:
+            warnings = [self._rate_warning(ratio)] if ratio else []
+            for message in self._hand_out(warnings + self._answers(frames)):
+                write(message if full_flags else with_basic_flags(message))
         self.active_at = perf_counter()
         TALLY.latencies.append(self.active_at - arrived)
         self._expect_more(samples, arrived)
@@ -187,12 +196,10 @@ class Stream:
             for message in messages:
                 await self._send(message)
 
-    def _compute(self, audio: Audio, samples: int) -> list[Batch]:
+    def _answers(self, frames: Frames) -> list[Batch]:
         if self._publication:
             self.session.tracing = self._trace or self._publication.traced
-        batches = self.session.audio(audio)
-        self._pacer.charge(self.active_at, perf_counter(), samples)
-        return batches
+        return self.session.answers(frames)
 
     def _hand_out(self, batches: list[Batch]) -> list[bytes | str]:
         """Publish and count the batches, and return the messages for the sender."""

@@ -70,13 +70,8 @@ class Socket:
 
     def open_shortcut(self, take: TakeAtOnce) -> None:
         shortcut = self.request.scope.get("extensions", {}).get(SHORTCUT)
-        if not (shortcut and (write := shortcut.write)):
-            return
-
-        def write_basic(message: bytes | str) -> None:
-            write(message if isinstance(message, str) else with_basic_flags(message))
-
-        shortcut.take = partial(take, write if self._full_flags else write_basic)
+        if shortcut and shortcut.write:
+            shortcut.take = partial(take, shortcut.write, self._full_flags)
 
     async def send_ready(self, fields: dict[str, Any]) -> None:
         if "config" in fields and not self._full_flags:

@@ -20,13 +20,12 @@ _OPEN = State.OPEN
 
 
 class QuickWebSocket(WebSocketsSansIOProtocol):
-    has_received = False  # any bytes, since this was last cleared
-    _partial_header = b""
-    _owed_to_parser = 0  # bytes of a frame that the library's parser is reading
-    _app_waits = False
-
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
+        self.has_received = False  # any bytes, since this was last cleared
+        self._partial_header = b""
+        self._owed_to_parser = 0  # bytes of a frame that the library's parser is reading
+        self._app_waits = False
         self._shortcut = Shortcut()
 
     def handle_connect(self, event: Any) -> None:
