@@ -92,7 +92,6 @@ class Frames:
         """The flags, environment and levels in one array, for code that stores or sends them."""
         return self._marks[: len(self.features), : -1 if self._with_probability else None]
 
-    @property
     def full_marks(self) -> NDArray[np.float32]:
         """Each row's `marks` and then its `speech_probability`."""
         if not self._with_probability:
@@ -102,7 +101,7 @@ class Frames:
 
     def listed_marks(self) -> list[list[float]]:
         """The same as Python's own numbers."""
-        rows: list[list[float]] = self.full_marks.tolist()
+        rows: list[list[float]] = self.full_marks().tolist()
         return rows
 
     @property
@@ -182,7 +181,7 @@ def joined(parts: Sequence[Frames]) -> Frames:
     return Frames(
         np.concatenate([part.features for part in parts]),
         parts[0].start,
-        np.concatenate([part.full_marks for part in parts]),
+        np.concatenate([part.full_marks() for part in parts]),
         last._environments,
         last._closes_utterance,
         with_probability=True,

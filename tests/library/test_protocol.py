@@ -27,12 +27,12 @@ def test_frames_have_the_documented_bytes():
 
 def test_the_servers_compiled_marks_are_the_same_bytes_even_halfway_between_two_values():
     marks = bytearray(8)
-    assert not compiled_write_marks()(FRAMES.full_marks, marks)
+    assert not compiled_write_marks()(FRAMES.full_marks(), marks)
     assert marks.hex() == MARKS
     rows = np.zeros((600, 6), np.float32)
     rows[:, 2], rows[:, 3], rows[:, 5] = np.arange(-150, 150, 0.5), -0.5, np.linspace(0, 1, 600)
     frames, marks = Frames(rows[:, :1], 0, rows, with_probability=True), bytearray(2400)
-    compiled_write_marks()(frames.full_marks, marks)
+    compiled_write_marks()(frames.full_marks(), marks)
     assert encode_frames(frames).endswith(marks)
 
 

@@ -113,7 +113,7 @@ class Session:
         if self.tracing or self.decoder.warnings or not 0 < rows <= self._message_rows:
             return None
         marks = bytearray(MARK_BYTES * rows)
-        if self._write_marks(frames.full_marks, marks):  # there are events
+        if self._write_marks(frames.full_marks(), marks):  # there are events
             return None
         flags = marks[::MARK_BYTES]
         self._advance(flags)
@@ -180,7 +180,7 @@ class Session:
     def _batch(self, frames: Frames) -> Batch:
         before, rows = self.place, len(frames.features)
         marks = bytearray(MARK_BYTES * rows)
-        has_events = self._write_marks(frames.full_marks, marks)
+        has_events = self._write_marks(frames.full_marks(), marks)
         self._advance(marks[::MARK_BYTES])
         trace = self._tracer.message(self.front_end, frames) if self.tracing else None
         messages: list[bytes | str] = [frames_message(frames, self.dtype, marks)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from starlette.types import Receive, Scope, Send
@@ -70,8 +69,8 @@ class Socket:
 
     def open_shortcut(self, take: TakeAtOnce) -> None:
         shortcut = self.request.scope.get("extensions", {}).get(SHORTCUT)
-        if shortcut and shortcut.write:
-            shortcut.take = partial(take, shortcut.write, self._full_flags)
+        if shortcut and (write := shortcut.write):
+            shortcut.take = lambda pcm: take(write, self._full_flags, pcm)
 
     async def send_ready(self, fields: dict[str, Any]) -> None:
         if "config" in fields and not self._full_flags:
