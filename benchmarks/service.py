@@ -3,6 +3,7 @@
     python -m benchmarks.service cost       CPU per message, against an app that only echoes
     python -m benchmarks.service eager      messages a second for 50 clients that never wait
     python -m benchmarks.service live       300 real-time streams, alone and beside bulk work
+    python -m benchmarks.service cold       such streams, while the other presets are compiled
     python -m benchmarks.service soak       memory while connections come and go
 
 The server is pinned to one core, and the load comes from the others.
@@ -16,6 +17,7 @@ import statistics
 import struct
 import subprocess
 import sys
+import tempfile
 import time
 from collections import deque
 from contextlib import contextmanager, nullcontext, suppress
@@ -134,6 +136,19 @@ async def talk(clients, seconds):
     while any(client.due for client in clients) and time.perf_counter() < deadline:
         await asyncio.sleep(0.01)
     return total
+
+
+async def settle(clients):
+    """After a wait, every stream has stopped at once and must start again."""
+    await talk(clients, 1)
+    for client in clients:
+        client.latencies.clear()
+
+
+def delays(clients):
+    p50, p99 = 1e3 * np.percentile(np.concatenate([c.latencies for c in clients]), [50, 99])
+    broken = sum(not client.whole for client in clients)
+    return f"p50 {p50:5.1f} ms  p99 {p99:5.1f} ms  streams that lost a frame: {broken}"
 
 
 def pinned(pid):
@@ -281,9 +296,7 @@ async def live(options):
         print(f"  memory: {empty:.0f} MB, and {each:.2f} MB a stream")
         for kind in (None, "upload", "robust", "qss-mfcc"):
             with bulk(server, kind) if kind else nullcontext():
-                await talk(clients, 1)  # every stream has stopped at once, and must start again
-                for client in clients:
-                    client.latencies.clear()
+                await settle(clients)
                 cpu, began = cpu_seconds(process), time.perf_counter()
                 own = time.process_time()
                 frames = server.metric("streamfe_frames_total")
@@ -292,14 +305,32 @@ async def live(options):
                 load = (cpu_seconds(process) - cpu) / took
                 own = (time.process_time() - own) / took
                 extra = server.metric("streamfe_frames_total") - frames - 2 * messages
-            p50, p99 = np.percentile(np.concatenate([c.latencies for c in clients]), [50, 99])
-            broken = sum(not client.whole for client in clients)
             beside = {None: "alone", "upload": "beside uploads"}.get(kind, f"beside bulk {kind}")
             print(
-                f"  {beside:22} p50 {1e3 * p50:5.1f} ms  p99 {1e3 * p99:5.1f} ms  CPU {load:4.0%}  "
-                f"clients' CPU {own:4.0%}  streams that lost a frame: {broken}"
+                f"  {beside:22} {delays(clients)}  CPU {load:4.0%}  clients' CPU {own:4.0%}"
                 + (f"  bulk at {extra / 100 / took:.0f}× real time" if kind else "")
             )
+
+
+async def cold(options):
+    """The server starts with no kernels. The compiler's process has to share its core."""
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        serve(env={"NUMBA_CACHE_DIR": cache}, ready=False) as server,
+    ):
+        clients = [await connect(server.port) for _ in range(options.streams)]
+        process = pinned(server.process.pid)
+        print(f"{len(clients)} real-time streams of robust on one core")
+        for state in ("compiling", "compiled"):
+            for compiler in process.children():
+                pinned(compiler.pid)
+            await settle(clients)
+            await talk(clients, options.seconds or 10)
+            assert bool(server.events("ready")) == (state == "compiled"), "use fewer --seconds"
+            print(f"  {state:22} {delays(clients)}")
+            while not server.events("ready"):
+                await talk(clients, MESSAGE_S)
+                await asyncio.sleep(1)
 
 
 async def soak(options):
@@ -337,7 +368,7 @@ async def soak(options):
 
 
 if __name__ == "__main__":
-    parts = {"cost": cost, "eager": eager, "live": live, "soak": soak, "bulk": flood}
+    parts = {"cost": cost, "eager": eager, "live": live, "cold": cold, "soak": soak, "bulk": flood}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts, nargs="?", default="cost")
     parser.add_argument("--seconds", type=float)
