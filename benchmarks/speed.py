@@ -42,9 +42,9 @@ def kaldi_native(chunks):
     return run
 
 
-def in_chunks(preset, rate=16000, **options):
+def in_chunks(preset, rate=16000, ms=10, **options):
     front_end = FrontEnd(preset, rate, **options)
-    chunks = list(SAMPLES[np.arange(60 * rate) * 16000 // rate].reshape(len(CHUNKS), -1))
+    chunks = list(SAMPLES[np.arange(60 * rate) * 16000 // rate].reshape(-1, rate * ms // 1000))
 
     def run():
         for chunk in chunks:
@@ -100,6 +100,7 @@ def main():
             "kaldi-mfcc": in_chunks("kaldi-mfcc"),
             "kaldi-mfcc from 48 kHz": in_chunks("kaldi-mfcc", 48000),
             "kaldi-mfcc from 44.1 kHz": in_chunks("kaldi-mfcc", 44100),
+            "the same in 20 ms chunks": in_chunks("kaldi-mfcc", 44100, ms=20),
             "robust, detector=energy": in_chunks("robust", detector="energy"),
             **{name: in_chunks(name) for name in ("robust", "robust-2", "neural", "neural-2")},
             "whisper, dereverb=wpe": in_chunks("whisper", dereverb="wpe"),
