@@ -194,10 +194,10 @@ async def cost(options):
         }
         costs, redis_costs, store = {name: [] for name in cases}, [], pinned(redis.process.pid)
         for _ in range(9):  # in turns, so that all meet the same machine
-            before_redis = cpu_seconds(store)
             for name, (target, _) in cases.items():
                 process = pinned(target.process.pid)
-                before = cpu_seconds(process)
+                await settle(groups[name])
+                before, before_redis = cpu_seconds(process), cpu_seconds(store)
                 messages = await talk(groups[name], 1)
                 costs[name].append((cpu_seconds(process) - before) / messages)
             redis_costs.append((cpu_seconds(store) - before_redis) / messages)

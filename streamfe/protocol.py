@@ -194,7 +194,7 @@ class TimedEvents:
     def __init__(self, ready: Mapping[str, Any]) -> None:
         self.speaking: bool | None = False  # as the receiver has been told; None if not known
         self.interrupted = False  # the receiver's utterance has ended, and the front end's has not
-        self._threshold = (_fewest_speech_steps(ready["config"]) - 0.5) / _PROBABILITY_STEPS
+        self._speech_steps = _fewest_speech_steps(ready["config"])
         # Frames that were held back at the stop are not enough to start an utterance again.
         held = min(ready["lookahead_frames"], self._MOST_HELD_FRAMES)
         self._needed = held + round(self._SHORTEST_SPEECH_S * ready["frame_rate"])
@@ -213,15 +213,20 @@ class TimedEvents:
             return not already_ended
         return True
 
-    def restart(self, frames: Frames) -> int | None:
-        """While `interrupted`: the frame at which a new utterance starts, if these show one."""
-        for row, inside in enumerate(frames.speech):
-            if not inside:
+    def restart(self, message: bytes) -> int | None:
+        """While `interrupted`: the frame at which a new utterance starts, if a message shows one.
+
+        It is a frames message with full flags. After a stall this runs for every stream at once,
+        so the features are not decoded.
+        """
+        *_, rows, start = _HEADER.unpack_from(message)
+        for row, flags in enumerate(message[len(message) - MARK_BYTES * rows :: MARK_BYTES]):
+            if not flags & SPEECH:
                 break
-            self._run = self._run + 1 if frames.speech_probability[row] > self._threshold else 0
+            self._run = self._run + 1 if flags >> _PROBABILITY_SHIFT >= self._speech_steps else 0
             if self._run >= self._needed:
                 self.speaking, self.interrupted = True, False
-                return frames.start + row + 1 - self._run
+                return int(start + row + 1 - self._run)
         return None
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 from streamfe.protocol import (
     AUDIO_STOPPED,
     TimedEvents,
-    decode_frames,
     decode_text,
     drop_rows,
     encode_text,
@@ -63,10 +62,8 @@ class Batch:
         for message in self.messages:
             if isinstance(message, bytes):
                 messages.append(message)
-                if events.interrupted:
-                    frame = events.restart(decode_frames(message, with_probability=True))
-                    if frame is not None:
-                        messages.append(encode_text("utterance_start", frame=frame, timed=True))
+                if events.interrupted and (frame := events.restart(message)) is not None:
+                    messages.append(encode_text("utterance_start", frame=frame, timed=True))
             elif events.admits((fields := decode_text(message))["type"]):
                 if fields["type"] == AUDIO_STOPPED:
                     message = encode_text("utterance_end", frame=fields["frame"], timed=True)
