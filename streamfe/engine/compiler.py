@@ -155,7 +155,7 @@ def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: 
 @cache
 def _announce() -> None:
     logging.getLogger("streamfe").warning(
-        "Compiling for this processor. It takes some seconds, the first time only."
+        "Compiling for this processor. It takes some seconds, once for each kind of front end."
     )
 
 
