@@ -89,11 +89,9 @@ def protocol(dice):
     for _ in range(1 + dice.below(8)):
         kind = dice.pick(["speech"] * 6 + ["noise", "text", "json", *CONTROLS])
         if kind == "speech":
-            batches = session.answers(
-                session.push(SPEECH.tobytes()[dice.below(60_000) :][: dice.below(30_000)])
-            )
+            batches = session.audio(SPEECH.tobytes()[dice.below(60_000) :][: dice.below(30_000)])
         elif kind == "noise":
-            batches = session.answers(session.push(dice.bytes(dice.below(16)) * dice.below(2000)))
+            batches = session.audio(dice.bytes(dice.below(16)) * dice.below(2000))
         elif kind == "text":
             batches = session.control(dice.bytes(dice.below(16)).decode(errors="replace"))
         elif kind == "json":
@@ -147,7 +145,7 @@ def _exercise(front_end):
     session = Session(front_end)
     session.tracing = True
     for audio in (SPEECH[:16000], SPEECH[:3], np.zeros(2000, np.int16)):
-        _check(session.answers(session.push(audio.tobytes())))
+        _check(session.audio(audio.tobytes()))
         _check(session.control('{"type": "flush"}'))
 
 

@@ -36,7 +36,7 @@ _MESSAGE_VALUES = 2**16  # keeps a frames message well under the 1 MiB that many
 
 
 class Session:
-    """`push` and `control` take the client's messages. Any error ends the session."""
+    """`audio` and `control` take the client's messages. Any error ends the session."""
 
     def __init__(
         self, front_end: FrontEnd, decoder: PcmDecoder | None = None, dtype: str = "float32"
@@ -94,6 +94,9 @@ class Session:
             "environments": list(front_end.environments),
             "speech_probability": True,
         }
+
+    def audio(self, audio: Audio) -> list[Batch]:
+        return self.answers(self.push(audio))
 
     def push(self, audio: Audio) -> Frames:
         """The frames that the audio completes. Give them to `answers`, or to `sole_answer`."""

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from time import perf_counter, thread_time
 from typing import Any, TypeVar
 
-from streamfe import Frames, FrontEnd
+from streamfe import FrontEnd
 from streamfe.errors import AudioError
 from streamfe.protocol import ServiceError, TimedEvents, encode_text, with_basic_flags
 from streamfe_server.core.alarms import Alarm
@@ -108,7 +108,8 @@ class Stream:
         while offset < length:
             piece = audio[offset : offset + pacer.slice * stride]
             offset += len(piece)
-            batches = self._answers(self.session.push(piece))
+            self._trace_if_wanted()
+            batches = self.session.audio(piece)
             pacer.charge(self.active_at, perf_counter(), len(piece) // stride)
             await self.deliver(batches)
             if offset == length and self._live:
@@ -135,7 +136,8 @@ class Stream:
             write(answer)
         else:
             warnings = [self._rate_warning(ratio)] if ratio else []
-            for message in self._hand_out(warnings + self._answers(frames)):
+            self._trace_if_wanted()
+            for message in self._hand_out(warnings + session.answers(frames)):
                 write(message if full_flags else with_basic_flags(message))
         self.active_at = perf_counter()
         TALLY.latencies.append(self.active_at - arrived)
@@ -196,10 +198,9 @@ class Stream:
             for message in messages:
                 await self._send(message)
 
-    def _answers(self, frames: Frames) -> list[Batch]:
+    def _trace_if_wanted(self) -> None:
         if self._publication:
             self.session.tracing = self._trace or self._publication.traced
-        return self.session.answers(frames)
 
     def _hand_out(self, batches: list[Batch]) -> list[bytes | str]:
         """Publish and count the batches, and return the messages for the sender."""
