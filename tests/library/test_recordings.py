@@ -236,6 +236,13 @@ def test_of_several_audio_tracks_the_default_is_read_with_a_notice():
     assert "2 audio tracks, and only track 1 was read" in audio.notices[0]
 
 
+@pytest.mark.parametrize("muxer", ["matroska", "ipod", "avi"])
+def test_tags_that_are_not_utf8_do_no_harm(muxer):
+    data = recording(f"-metadata title=XXXX -metadata:s:a title=XXXX -c:a aac -f {muxer}")
+    assert b"XXXX" in data
+    assert_same_sound(read(data.replace(b"XXXX", b"\xff\xe9t\xc3"))[0], decoded(data))
+
+
 def test_a_video_without_sound_is_named():
     with pytest.raises(AudioError, match="a video with no audio track"):
         read(recording("-f lavfi -i testsrc=size=64x48:duration=1 -an -c:v mpeg4 -f mp4"))

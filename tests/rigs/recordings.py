@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 
@@ -17,6 +18,9 @@ from streamfe.data import SAMPLE
 needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
 
 SECONDS = 3
+# From version 63, FFmpeg's library leaves out what pads an MP4's last packet. The program that
+# the tests compare with may be older.
+_DROPS_MP4_PADDING = av.library_versions["libavformat"][0] >= 63
 _PICTURE = "-f lavfi -i testsrc=size=64x48:rate=25:duration=3"
 _FRAGMENTS = "-movflags empty_moov+default_base_moof -frag_duration 500000"
 # ffmpeg's arguments for each kind of file. Its input is speech, mono at 16 kHz.
@@ -96,7 +100,21 @@ def decoded(data, *arguments):
         (path := Path(folder, "recording")).write_bytes(data)
         command = ["ffmpeg", "-v", "quiet", "-i", path, *arguments, "-f", "f32le", "-"]
         done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
-    return np.frombuffer(done.stdout, "<f4")
+        samples = np.frombuffer(done.stdout, "<f4")
+        is_whole_mp4 = data[4:8] == b"ftyp" and b"elst" in data and b"moof" not in data
+        if is_whole_mp4 and _DROPS_MP4_PADDING and len(samples):
+            return samples[: _stated_values(path, arguments)]
+    return samples
+
+
+def _stated_values(path, arguments):
+    """Samples times channels, as an MP4's edit list states them."""
+    entries = ["-select_streams", "a:0", "-show_entries", "stream=sample_rate,channels,duration"]
+    line = subprocess.check_output(["ffprobe", "-v", "quiet", *entries, "-of", "csv=p=0", path])
+    rate, channels, seconds = map(float, line.split(b",")[:3])
+    if "-ar" in arguments:
+        rate = int(arguments[arguments.index("-ar") + 1])
+    return round(seconds * rate) * int(channels)
 
 
 @contextmanager

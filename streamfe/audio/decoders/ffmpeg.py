@@ -28,6 +28,11 @@ _TRAILER_BYTES = 4096
 # Of other formats, FFmpeg only estimates the duration, or `containers` has checked the length.
 _STATE_A_DURATION = ("ape", "flv", "mov", "mxf", "rm", "tta", "wv")
 _HAVE_CHECKSUMS = ("ac3", "ape", "eac3", "flac", "tta", "wavpack")
+# Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is given this argument.
+# Later versions accept such tags, and not the argument.
+_ANY_TAGS: dict[str, Any] = (
+    {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
 
 
 def decode(file: IO[bytes], part: Part, report: Report, rate: int | None) -> Iterator[Piece]:
@@ -51,9 +56,7 @@ def opened(file: Any, demuxer: str, options: dict[str, str]) -> Any:
         "protocol_whitelist": "none",
         "codec_whitelist": _audio_decoders(),
     }
-    return av.open(
-        file, "r", demuxer, container_options=options | allowed, metadata_errors="replace"
-    )
+    return av.open(file, "r", demuxer, container_options=options | allowed, **_ANY_TAGS)
 
 
 def demux(container: Any, *tracks: Any) -> Iterator[Any]:
