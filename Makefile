@@ -1,18 +1,19 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 NEW_ENOUGH = import sys; sys.version_info >= (3, 11) or sys.exit( \
 	'streamfe needs Python 3.11 or later, and $(PYTHON) is %d.%d. Name another, as in: ' \
 	'make $(MAKECMDGOALS) PYTHON=python3.12' % sys.version_info[:2])
 
 .PHONY: run test lint lint-js models
 
-run: .venv/.installed-terminal  ## the live monitor
+run: $(VENV)/.installed-terminal  ## the live monitor
 	$(BIN)/streamfe monitor
 
-test: .venv/.installed-test
+test: $(VENV)/.installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
-lint: .venv/.installed-dev
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -44,14 +45,14 @@ FLAGS-neural-2 = --environments recipes/neural-2.toml --preset neural-2 --from n
 
 models: model-default model-paper model-neural model-detector model-robust-2 model-neural-2
 
-model-%: .venv/.installed-train
+model-%: $(VENV)/.installed-train
 	$(if $(CORPUS),,$(error name the corpus folder: make $@ CORPUS=folder))
 	OMP_NUM_THREADS=1 $(TRAIN) $(FLAGS-$*)
 
-# A .venv that is half made, or whose Python is too old, is made again.
-.PRECIOUS: .venv/.installed-%
-.venv/.installed-%: pyproject.toml
+# An environment that is half made, or whose Python is too old, is made again.
+.PRECIOUS: $(VENV)/.installed-%
+$(VENV)/.installed-%: pyproject.toml
 	@$(BIN)/python -c "import pip; $(NEW_ENOUGH)" 2>/dev/null || { \
-		$(PYTHON) -c "$(NEW_ENOUGH)" && $(PYTHON) -m venv --clear .venv; }
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+		$(PYTHON) -c "$(NEW_ENOUGH)" && $(PYTHON) -m venv --clear $(VENV); }
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable ".[$*]"
 	touch $@
