@@ -3,19 +3,41 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from streamfe.errors import StreamfeError
+from streamfe.errors import (
+    AudioError,
+    MissingExtraError,
+    ModelError,
+    OptionError,
+    SnapshotError,
+    StreamfeError,
+)
 
 if TYPE_CHECKING:
     from streamfe.config import Config
-    from streamfe.frames import Event, Frames
+    from streamfe.frames import EchoReport, Event, Frames
     from streamfe.frontend import FrontEnd, extract
     from streamfe.presets import PRESETS
 
 __version__ = "0.1.0"
-__all__ = ["PRESETS", "Config", "Event", "Frames", "FrontEnd", "StreamfeError", "extract"]
+__all__ = [
+    "PRESETS",
+    "AudioError",
+    "Config",
+    "EchoReport",
+    "Event",
+    "Frames",
+    "FrontEnd",
+    "MissingExtraError",
+    "ModelError",
+    "OptionError",
+    "SnapshotError",
+    "StreamfeError",
+    "extract",
+]
 
 _MODULES = {
     "Config": "config",
+    "EchoReport": "frames",
     "Event": "frames",
     "Frames": "frames",
     "FrontEnd": "frontend",

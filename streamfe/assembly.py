@@ -4,6 +4,7 @@ from pkgutil import resolve_name
 
 import numpy as np
 
+from streamfe.audio.resampler import PairResampler, Resampler
 from streamfe.compensation.bsdcn import Bsdcn
 from streamfe.compensation.cdcn import Cdcn
 from streamfe.compensation.fcdcn import Fcdcn, Imfcdcn, Mfcdcn, Sdcn
@@ -20,6 +21,7 @@ from streamfe.detection.steering import Steering
 from streamfe.engine.frame import WorkingFrame, values
 from streamfe.engine.framing import Framer
 from streamfe.engine.pipeline import Pipeline
+from streamfe.engine.sample_chain import SampleStage
 from streamfe.engine.stage import Stage, check_chain
 from streamfe.errors import ModelError, OptionError
 from streamfe.families import FAMILIES
@@ -40,6 +42,18 @@ from streamfe.normalization.cmn import (
 from streamfe.normalization.rasta import Rasta
 
 _LEAST_WIDTH = 1024  # values in a frame: stages also use those past the features as scratch space
+
+
+def with_resamplers(source: int, stages: list[SampleStage], target: int) -> list[SampleStage]:
+    """The way from `source` Hz to `target` Hz through `stages`, each of which has its own rate."""
+    chain: list[SampleStage] = []
+    for at, stage in enumerate(stages):
+        if stage.rate != source:
+            keeps_reference = any(later.takes_reference for later in stages[at:])
+            chain.append((PairResampler if keeps_reference else Resampler)(source, stage.rate))
+        chain.append(stage)
+        source = stage.rate
+    return chain if source == target else [*chain, Resampler(source, target)]
 
 
 def assemble(

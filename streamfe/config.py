@@ -18,6 +18,7 @@ Compensation = Literal["none", "sdcn", "fcdcn", "mfcdcn", "imfcdcn", "cdcn", "bs
 class Config(Analysis, frozen=True):
     """An analysis and all that follows it. Defaults are part of fingerprints: never change one."""
 
+    audio: bool = Field(False, description="Also give the audio that the features are made from.")
     dither: float = Field(
         0.0, ge=0, le=1000, description="The deviation of added noise, in 16-bit steps."
     )

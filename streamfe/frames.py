@@ -34,12 +34,25 @@ class Event:
     environment: str | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class EchoReport:
+    """What the echo canceller knows now."""
+
+    delay_ms: float | None  # from the reference to its echo; None until an echo is found
+    removed_db: float
+
+
 class Frames:
     """Consecutive frames of one stream.
 
     `features` is float32 (frames, dim) and the caller's to keep. `start` is the index of its
     first row in the stream. The properties give one value per row, and cost nothing until read.
     `with_probability` says that `marks` has one more column, the last, for `speech_probability`.
+
+    `audio` is None unless the option `audio` is set. Then it is the next stretch of the audio that
+    the features are made from, and `audio_start` is the index of its first sample in the stream.
+    Audio leaves as soon as it is ready, and does not wait for its rows: there may be audio and no
+    rows, or rows and no audio.
     """
 
     __slots__ = (
@@ -47,6 +60,8 @@ class Frames:
         "_environments",
         "_marks",
         "_with_probability",
+        "audio",
+        "audio_start",
         "features",
         "start",
     )
@@ -59,7 +74,11 @@ class Frames:
         environments: tuple[str, ...] = (),
         closes_utterance: bool = False,
         with_probability: bool = False,
+        audio: NDArray[np.float32] | None = None,
+        audio_start: int = 0,
     ) -> None:
+        self.audio = audio
+        self.audio_start = audio_start
         self.features = features
         self.start = start
         self._marks = marks  # may have spare rows
@@ -70,8 +89,15 @@ class Frames:
     def __len__(self) -> int:
         return len(self.features)
 
+    def __bool__(self) -> bool:
+        """Whether there is anything here: rows or audio."""
+        return len(self.features) > 0 or (self.audio is not None and len(self.audio) > 0)
+
     def __getitem__(self, rows: slice) -> "Frames":
-        """A run of these frames, such as `frames[10:]`, sharing their memory."""
+        """A run of these frames, such as `frames[10:]`, sharing their memory.
+
+        Audio does not belong to single rows, so a run that leaves out any row has None for it.
+        """
         first, stop, step = rows.indices(len(self))
         if step != 1:
             raise ValueError("frames are consecutive, so a slice of them takes no step")
@@ -82,6 +108,8 @@ class Frames:
             self._environments,
             self._closes_utterance and stop == len(self),
             self._with_probability,
+            self.audio if stop - first == len(self) else None,
+            self.audio_start,
         )
 
     def __repr__(self) -> str:
@@ -178,6 +206,7 @@ class Frames:
 def joined(parts: Sequence[Frames]) -> Frames:
     """Consecutive pieces of one stream as one. Of the ends that flushes made, the last is kept."""
     last = parts[-1]
+    audio = [part.audio for part in parts if part.audio is not None]
     return Frames(
         np.concatenate([part.features for part in parts]),
         parts[0].start,
@@ -185,4 +214,6 @@ def joined(parts: Sequence[Frames]) -> Frames:
         last._environments,
         last._closes_utterance,
         with_probability=True,
+        audio=np.concatenate(audio) if len(audio) == len(parts) else None,
+        audio_start=parts[0].audio_start,
     )

@@ -2,14 +2,14 @@
 
 import hashlib
 import json
+import logging
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamfe.assembly import assemble, processing_stages
-from streamfe.audio.resampler import Resampler, Resampling
-from streamfe.audio.samples import not_audio, to_mono
+from streamfe.assembly import assemble, processing_stages, with_resamplers
+from streamfe.audio.samples import in_the_reference, not_audio, to_mono, to_reference
 from streamfe.compensation.model import model_for
 from streamfe.compensation.selection import Evidence
 from streamfe.config import FILE_OPTIONS, Config
@@ -18,12 +18,13 @@ from streamfe.engine import snapshot
 from streamfe.engine.compiler import native
 from streamfe.engine.lanes import Floats
 from streamfe.engine.pipeline import REFUSED, Pipeline
+from streamfe.engine.sample_chain import REFUSED_REFERENCE, SampleChain, SampleStage
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import Stateful, named_parts
 from streamfe.errors import OptionError
 from streamfe.features.trace import KeepSpectrum
 from streamfe.formats.cmvn import load_cmvn
-from streamfe.frames import MARKS, Frames
+from streamfe.frames import MARKS, EchoReport, Frames
 from streamfe.migrations import migrate_snapshot
 from streamfe.normalization.cmn import Moments
 from streamfe.presets import for_features_alone, resolve
@@ -63,83 +64,127 @@ class FrontEnd:
         chooses = self.config.compensation in ("sdcn", "fcdcn", "mfcdcn", "imfcdcn")
         self.environments = self._model.environments if self._model and chooses else ()
         self._trace = trace
+        self._warned_of_reference = False
         self._marks = MARKS + (self.config.bands if trace else 0) + 1  # the probability is last
-        # A push of n samples finishes at most (n + spare) // hop rows.
-        stride = self.config.stack_stride
-        self._hop = self.config.hop_samples * stride * self.sample_rate // self.config.analysis_rate
-        exact = self.config.edges in ("snip", "pad") and stride == 1
-        self._spare = self._hop - 1 if exact else 2 * self._hop
-        self.frame_count = self.sample_count = 0
+        self.frame_count = self.sample_count = self.audio_count = 0
         self.reset()
+        stride = self.config.stack_stride
         self.lookahead_frames = -(-int(self._pipeline.lookaheads.sum()) // stride)
         self.fingerprint = self._fingerprint()
 
-    def push(self, samples: ArrayLike) -> Frames:
+    def push(self, samples: ArrayLike, reference: ArrayLike | None = None) -> Frames:
         """Take in int16, or floats in [-1, 1], of shape (n,) or (n, channels) and any length.
 
-        Samples that are refused leave the stream as it was.
+        `reference` is what the loudspeaker played meanwhile, at the same rate and of the same
+        length. Left out, it is silence. Samples that are refused leave the stream as it was.
         """
         # In 10 ms chunks this method costs as much as the frame does, so it does little.
-        audio: Any = samples
-        if type(audio) is _ndarray and audio.dtype is _INT16 and audio.strides == (2,):
+        heard: Any = samples
+        if type(heard) is _ndarray and heard.dtype is _INT16 and heard.strides == (2,):
             run = self._push_int16
-        elif type(audio) is _ndarray and audio.dtype is _FLOAT32 and audio.strides == (4,):
+        elif type(heard) is _ndarray and heard.dtype is _FLOAT32 and heard.strides == (4,):
             run = self._push_floats
         else:
-            audio = to_mono(audio)
-            run = self._push_int16 if audio.itemsize == 2 else self._push_floats
-        length = len(audio)
+            heard = to_mono(heard)
+            run = self._push_int16 if heard.itemsize == 2 else self._push_floats
+        length = len(heard)
+        played = _NO_SAMPLES if reference is None else self._checked_reference(reference, length)
         room = (length + self._spare) // self._hop
         features = _empty((room, self.dim), _FLOAT32)
         marks = _empty((room, self._marks), _FLOAT32)
-        count = run(self._address, audio, features, marks)
+        audio, audio_start = None, self.audio_count
+        if self._chain is None:
+            count = run(self._address, heard, features, marks)
+        elif self._gives_audio:
+            audio = _empty(length * self._rate // self.sample_rate + self._spare_audio, _FLOAT32)
+            count, made = run(self._address, heard, played, False, features, marks, audio)
+            audio, self.audio_count = audio[:made], audio_start + made
+        else:
+            count, _ = run(self._address, heard, played, False, features, marks, _NO_SAMPLES)
         if count == REFUSED:
-            raise not_audio(audio)
+            raise not_audio(heard)
+        if count == REFUSED_REFERENCE:
+            raise in_the_reference(not_audio(played))
         start = self.frame_count
         self.frame_count = start + count
         self.sample_count += length
         features = features[:count] if count < room else features
-        return Frames(features, start, marks, self.environments, False, True)
+        return Frames(features, start, marks, self.environments, False, True, audio, audio_start)
 
     def flush(self) -> Frames:
         """End the utterance: return what was held back, and keep the adaptation."""
-        tail = self._resampler.flush() if self._resampler else _NO_SAMPLES
-        unframed = len(tail) + self.config.window_samples
+        unframed = self._spare_audio + self.config.window_samples
         room = self.lookahead_frames + unframed // self.config.hop_samples + 4
         features = _empty((room, self.dim), _FLOAT32)
         marks = _empty((room, self._marks), _FLOAT32)
-        pipeline = self._pipeline
-        count = self._push_tail(pipeline.address, tail, features, marks)
+        audio = _empty(self._spare_audio, _FLOAT32)
+        pipeline, count, made = self._pipeline, 0, 0
+        if self._chain:
+            count, made = self._push_floats(
+                self._address, _NO_SAMPLES, _NO_SAMPLES, True, features, marks, audio
+            )
+            self._chain.end_utterance()
         count += self._flush(pipeline.address, features[count:], marks[count:])
-        in_speech = bool(pipeline.speech)
+        frames = Frames(
+            features[:count].copy(),
+            self.frame_count,
+            marks[:count].copy(),
+            self.environments,
+            closes_utterance=bool(pipeline.speech),
+            with_probability=True,
+            audio=audio[:made] if self._gives_audio else None,
+            audio_start=self.audio_count,
+        )
         pipeline.end_utterance()
-        start, self.frame_count = self.frame_count, self.frame_count + count
-        rows = features[:count].copy(), marks[:count].copy()
-        return Frames(rows[0], start, rows[1], self.environments, in_speech, with_probability=True)
+        self.frame_count += count
+        self.audio_count += made
+        return frames
 
     def reset(self) -> None:
         """Forget everything."""
-        config, rate = self.config, self.sample_rate
-        stages = self._stages()
+        config = self.config
+        self._rate, self._gives_audio = config.analysis_rate, config.audio
+        front = with_resamplers(self.sample_rate, self._sample_stages(), self._rate)
         pipeline = self._pipeline = assemble(
-            config, stages, self.dim, self._detector, len(self.environments), self._trace
+            config, self._stages(), self.dim, self._detector, len(self.environments), self._trace
         )
-        parts: list[Stateful] = [pipeline, pipeline.framer, *pipeline.stages]
-        self._resampler = None
-        self._entrance: Pipeline | Resampling = pipeline
-        if rate != config.analysis_rate:
-            self._resampler = Resampler(rate, config.analysis_rate)
-            self._entrance = Resampling(self._resampler, pipeline)
-            parts.append(self._resampler)
-        self._address, push = self._entrance.address, type(self._entrance).push
+        parts: list[Stateful] = [pipeline, pipeline.framer, *pipeline.stages, *front]
+        entrance: Pipeline | SampleChain = pipeline
+        arguments: tuple[Any, ...] = (_NO_ROWS, _NO_ROWS)
+        self._chain = None
+        if front or config.audio:
+            entrance = self._chain = SampleChain(self.sample_rate, front, pipeline, config.audio)
+            arguments = (_NO_SAMPLES, False, *arguments, _NO_SAMPLES)
+            parts.append(entrance)
+        self._address = entrance.address
         self._push_int16, self._push_floats = (
-            native(push, self._entrance, np.empty(0, dtype), _NO_ROWS, _NO_ROWS)
+            native(type(entrance).push, entrance, np.empty(0, dtype), *arguments)
             for dtype in (_INT16, _FLOAT32)
         )
-        self._push_tail = native(Pipeline.push, pipeline, _NO_SAMPLES, _NO_ROWS, _NO_ROWS)
         self._flush = native(Pipeline.flush, pipeline, _NO_ROWS, _NO_ROWS)
         self._parts = dict(named_parts(parts))
-        self.frame_count = self.sample_count = 0
+        self._takes_reference = any(stage.takes_reference for stage in front)
+        self._plan_room(front)
+        self.frame_count = self.sample_count = self.audio_count = 0
+
+    def _plan_room(self, front: list[SampleStage]) -> None:
+        """A push of n samples finishes at most (n + spare) // hop rows."""
+        config = self.config
+        self._hop = config.hop_samples * config.stack_stride * self.sample_rate // self._rate
+        exact = config.edges in ("snip", "pad") and config.stack_stride == 1
+        self._spare = self._hop - 1 if exact else 2 * self._hop
+        self._spare_audio = self._chain.spare if self._chain else 0
+        if not all(stage.is_steady for stage in front):
+            self._spare += self._spare_audio * self.sample_rate // self._rate + 1
+
+    def _checked_reference(self, reference: ArrayLike, length: int) -> Floats:
+        played = to_reference(reference, length)
+        if self._takes_reference:
+            return played
+        if not self._warned_of_reference:
+            self._warned_of_reference = True
+            logging.getLogger("streamfe").warning("the reference has no effect without echo=cancel")
+        return _NO_SAMPLES
 
     def mark_gap(self) -> None:
         """Say that audio was lost here. The next frame is flagged `lost`."""
@@ -159,6 +204,13 @@ class FrontEnd:
             vars(self).update(before)
             raise
         self.frame_count, self.sample_count = counts
+        self.audio_count = self._chain.given_in_all if self._chain and self.config.audio else 0
+
+    @property
+    def echo(self) -> EchoReport | None:
+        """The echo's delay and how much of it is removed now, or None with no canceller."""
+        reports = (stage.echo for stage in (self._chain.stages if self._chain else ()))
+        return next(filter(None, reports), None)
 
     @property
     def distortions(self) -> dict[str, float]:
@@ -173,6 +225,10 @@ class FrontEnd:
         """The mean that CMN subtracts now. A later stream can start from it as `cmn_prior`."""
         means = [part.mean for part in self._parts.values() if isinstance(part, Moments)]
         return means[-1].copy() if means and self.config.cmn != "none" else None
+
+    def _sample_stages(self) -> list[SampleStage]:
+        """Those that clean the audio. Resamplers are put around them as needed."""
+        return []
 
     def _stages(self) -> list[Stage]:
         return processing_stages(self.config, self._model, self._cmvn)

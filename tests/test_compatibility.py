@@ -1,7 +1,7 @@
 """What a release offered still works, and what it stored still opens.
 
 The fixtures are never rewritten. `python -m tests.test_compatibility` prints today's public
-surface, from which public.txt can grow.
+surface, which is added to public.txt at each release.
 """
 
 import inspect
@@ -106,8 +106,9 @@ def wire_names():
     yield from (f"metric {name}" for name in families if name.startswith("streamfe_"))
 
 
-def test_the_public_surface_is_the_listed_one():
-    assert sorted(set(public_surface())) == (FIXTURES / "public.txt").read_text().splitlines()
+def test_all_that_was_released_is_still_offered():
+    released = set((FIXTURES / "public.txt").read_text().splitlines())
+    assert sorted(released - set(public_surface())) == []
 
 
 def test_help_does_without_numba():
@@ -151,8 +152,9 @@ def test_a_version_1_snapshot_from_a_closing_pause_ends_the_utterance_on_time(sp
     assert (event.type, event.frame) == ("utterance_end", stored["end"])
 
 
+SNAPSHOTS_V2 = np.load(FIXTURES / "snapshots-v2.npz")
 STORED_V2 = {
-    **{preset: (preset, {}) for preset in PRESETS if preset not in STORED},
+    **{preset: (preset, {}) for preset in PRESETS if f"{preset}.state" in SNAPSHOTS_V2},
     "robust": ("robust", {"sample_rate": 48000}),
     "detector": ("kaldi-mfcc", {"detector": "learned", "detector_model": DETECTOR_V1}),
 }
@@ -160,7 +162,8 @@ STORED_V2 = {
 
 @pytest.mark.parametrize("name", STORED_V2)
 def test_a_version_2_snapshot_continues_with_the_same_numbers(name, speech):
-    stored = np.load(FIXTURES / "snapshots-v2.npz")
+    stored = SNAPSHOTS_V2
+    assert len(stored) == 3 * len(STORED_V2)
     preset, options = STORED_V2[name]
     restored, fresh = FrontEnd(preset, **options), FrontEnd(preset, **options)
     restored.restore(stored[f"{name}.state"].tobytes())

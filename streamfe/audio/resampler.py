@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from streamfe.audio.samples import not_audio
 from streamfe.engine.compiler import native
 from streamfe.engine.convolution import Convolution
-from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT, copy_scaled, is_audio, write_twice
+from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT, copy_scaled, write_twice
 from streamfe.engine.lanes import (
     LANES,
     Floats,
@@ -29,9 +29,9 @@ from streamfe.engine.lanes import (
     total,
     zeros,
 )
-from streamfe.engine.pipeline import REFUSED, Pipeline
-from streamfe.engine.state import COUNT, State, Stateful
-from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.sample_chain import SampleBlock, SampleStage
+from streamfe.engine.state import COUNT, State
+from streamfe.engine.structs import kernel
 
 DELAY_S = 0.0045
 _ATTENUATION_DB = 80
@@ -69,13 +69,18 @@ def _convolution(source: int, target: int, half: int, period: int) -> Convolutio
     return Convolution(weights, period)
 
 
-class Resampler(Stateful):
+class Resampler(SampleStage):
+    """A stage of the sample chain, which `push` and `flush` also run by itself."""
+
     stored_as = "Resampler"
+    is_steady, takes_reference = True, False
 
     def __init__(self, source: int, target: int) -> None:
         self.source = source
-        self.target = target
+        self.target = self.rate = target
         self.half = int(DELAY_S * source)
+        self.held = self.half * target // source + 1
+        self.silence = np.zeros(self.half, np.float32)  # it pushes the last samples out
         self.taps = _design(source, target, self.half)
         self.capacity = 1 << (2 * self.half + _LEAST_ROOM).bit_length()
         self.ring = zeros(2 * self.capacity)
@@ -115,9 +120,25 @@ class Resampler(Stateful):
 
     def flush(self) -> Floats:
         """The rest of the output, as if silence followed. Then a fresh grid starts."""
-        tail = self.push(np.zeros(self.half, np.float32))
-        self.ring[:] = self.received = self.centre = self.phase = 0
+        tail = self.push(self.silence)
+        self.end_utterance()
         return tail
+
+    def end_utterance(self) -> None:
+        self.ring[:] = self.received = self.centre = self.phase = 0
+
+    @kernel
+    def step(self, block: SampleBlock) -> bool:
+        block.count = self.convert_block(block.samples, block)
+        return True
+
+    @kernel
+    def convert_block(self, signal: Floats, block: SampleBlock) -> int:
+        """Convert one of the block's two signals into `block.out`, and return the new count."""
+        count = self.convert_all(signal[: block.count], block.out)
+        if block.is_last:
+            count += self.convert_all(self.silence, block.out[count:])
+        return count
 
     @kernel
     def convert_all(self, samples: Floats, out: Floats) -> int:
@@ -175,20 +196,24 @@ class Resampler(Stateful):
         return 0, count
 
 
-class Resampling(Struct):
-    """A resampler in front of a pipeline, so that a push is still one call from Python."""
+class PairResampler(SampleStage):
+    """Resamples the reference too, for a later stage that takes it."""
 
-    def __init__(self, resampler: Resampler, pipeline: Pipeline) -> None:
-        self.resampler = resampler
-        self.pipeline = pipeline
+    stored_as = "PairResampler"
+    is_steady = takes_reference = True
+
+    def __init__(self, source: int, target: int) -> None:
+        self.microphone, self.reference = Resampler(source, target), Resampler(source, target)
+        self.rate, self.held = target, self.microphone.held
+
+    def state(self) -> State:
+        return {"microphone": self.microphone, "reference": self.reference}
+
+    def is_consistent(self) -> bool:
+        return self.microphone.received == self.reference.received
 
     @kernel
-    def push(self, samples: NDArray[Any], features: Floats, marks: Floats) -> int:
-        if not is_audio(samples):
-            return REFUSED
-        count = 0
-        for start in range(0, len(samples), _BLOCK):
-            first, stop = self.resampler.convert(samples[start : start + _BLOCK])
-            made = self.resampler.outputs[first:stop]
-            count += self.pipeline.push(made, features[count:], marks[count:])
-        return count
+    def step(self, block: SampleBlock) -> bool:
+        count = self.reference.convert_block(block.reference, block)
+        copy(block.reference, block.out, count)
+        return self.microphone.step(block)

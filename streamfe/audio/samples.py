@@ -11,6 +11,8 @@ from streamfe.audio.pcm import MAX_CHANNELS
 from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT
 from streamfe.errors import AudioError
 
+_INT16_STEP = np.float32(1 / FULL_SCALE)
+
 
 def not_audio(samples: NDArray[Any]) -> AudioError:
     """The reason why the engine refused these samples."""
@@ -51,6 +53,28 @@ def to_mono(audio: ArrayLike) -> NDArray[Any]:
         # Channel by channel, because NumPy's own sum picks its order by the array's layout.
         samples = sum(samples.T[1:], samples[:, 0].astype(np.float64)) / samples.shape[1]
     return np.ascontiguousarray(samples, np.float32)
+
+
+def to_reference(reference: ArrayLike, length: int) -> NDArray[np.float32]:
+    """The loudspeaker's signal as mono float32, if it can go with `length` samples."""
+    played: Any = reference
+    is_plain = type(played) is np.ndarray and played.dtype == np.float32 and played.strides == (4,)
+    if not is_plain:
+        try:
+            played = to_mono(reference)
+        except AudioError as error:
+            raise in_the_reference(error) from None
+    if len(played) != length:
+        raise AudioError(
+            f"the reference has {len(played)} samples and the microphone has {length}: "
+            "give both for the same stretch of time, at the same rate"
+        )
+    floats: NDArray[np.float32] = played * _INT16_STEP if played.itemsize == 2 else played
+    return floats
+
+
+def in_the_reference(error: AudioError) -> AudioError:
+    return AudioError(f"in the reference, {error}")
 
 
 @cache

@@ -53,9 +53,7 @@ class Pipeline(Stateful):
     def end_utterance(self) -> None:
         self.speech = 0
         for part in (self.framer, *self.stages):
-            inner = [value for value in part.state().values() if isinstance(value, Stateful)]
-            for each in (part, *inner):
-                each.end_utterance()
+            part.end_utterance_throughout()
 
     @kernel
     def push(self, samples: NDArray[Any], features: Floats, marks: Floats) -> int:

@@ -42,6 +42,12 @@ class Stateful(Struct):
     def end_utterance(self) -> None:
         """Called after a flush, once every held frame has left."""
 
+    def end_utterance_throughout(self) -> None:
+        """Call `end_utterance` here, and in each inner part that `state` lists."""
+        inner = [value for value in self.state().values() if isinstance(value, Stateful)]
+        for part in (self, *inner):
+            part.end_utterance()
+
 
 def named_parts(parts: Iterable[Stateful]) -> Iterator[tuple[str, Stateful]]:
     """Those that have state, and their inner parts. A name that recurs is numbered from 2."""
