@@ -1,4 +1,6 @@
-"""Channels of opposite polarity, as a miswired cable gives. Their mean is close to silence."""
+"""Choosing among channels, and noticing those that cancel each other, as a miswired cable gives."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,60 @@ CHANNELS_CANCEL = (
 _CANCELLING = 0.05  # the power of the sum over the sum of the powers; unrelated channels give 1
 _SILENT_POWER = 1e-8  # -80 dB of full scale
 _WATCHED_SAMPLES = 4096
+
+
+class Selection(NamedTuple):
+    """What a user wants of a recording. Channels and tracks count from 0.
+
+    Without `downmix`, the channels of surround sound are not scaled for their mean.
+    """
+
+    channel: int | None = None
+    reference_channel: int | None = None
+    track: int | str | None = None  # a number, or a language tag
+    downmix: bool = True
+
+    def problem(self, channels: int) -> str | None:
+        """Why audio of this many channels cannot give it, worded to follow the audio's name."""
+        for number in (self.channel, self.reference_channel):
+            if number is not None and not 0 <= number < channels:
+                return f"has no channel {number}: it has {channels}, counted from 0"
+        if self.reference_channel is not None and channels == 1:
+            return "has one channel, so with a reference channel none is left for the microphone"
+        if self.channel is not None and self.channel == self.reference_channel:
+            return f"cannot have channel {self.channel} as both the microphone and the reference"
+        return None
+
+    def width(self, channels: int) -> int:
+        """The columns of what `pick` returns."""
+        if self.reference_channel is not None:
+            return 2
+        return channels if self.channel is None else 1
+
+    def microphones(self, block: Block) -> Block:
+        """The columns whose mean is the microphone."""
+        if self.channel is not None:
+            return block[:, self.channel : self.channel + 1]
+        if self.reference_channel is not None:
+            return np.delete(block, self.reference_channel, axis=1)
+        return block
+
+    def pick(self, block: Block) -> Block:
+        """The microphones' columns. With a reference, two columns: their mean, and then it."""
+        microphones = self.microphones(block)
+        if self.reference_channel is None:
+            return microphones
+        reference = block[:, self.reference_channel]
+        if microphones.shape[1] == 1:
+            return np.column_stack([microphones, reference])
+        with np.errstate(all="ignore"):  # NaN and infinity are for the front end to refuse
+            mean = as_float(microphones).mean(axis=1, dtype=np.float64)
+        return np.column_stack([mean.astype(np.float32), as_float(reference)])
+
+
+def split_reference(block: Block) -> tuple[Block, Block]:
+    """The microphone and the reference, from a block that was read with a `reference_channel`."""
+    return np.ascontiguousarray(block[:, 0]), np.ascontiguousarray(block[:, 1])
 
 
 def better_signs(block: Block, signs: NDArray[np.float32]) -> NDArray[np.float32] | None:
@@ -37,7 +93,7 @@ class CancellationWatch:
 
     def finds_it_in(self, block: Block) -> bool:
         """True once, for the block with which the cancellation becomes clear."""
-        if self._found:
+        if self._found or block.shape[1] == 1:
             return False
         self._held.append(block.copy())
         self._count += len(block)

@@ -15,11 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamfe.audio.blocks import Block, Regrouper, as_float
+from streamfe.audio.channels import Selection
 from streamfe.audio.decoders.dispatch import decode
 from streamfe.audio.decoders.pieces import BLOCK_SIZE, Piece
 from streamfe.audio.folders import AUDIO_SUFFIXES, find_audio
-from streamfe.audio.joining import check_channel, join
+from streamfe.audio.joining import check_channels, join
 from streamfe.audio.report import NoHeaderError, Report
+from streamfe.audio.telephone import layout_for, raw_layout
 from streamfe.audio.wav import PcmLayout
 from streamfe.errors import AudioError, StreamfeError
 
@@ -32,6 +34,7 @@ __all__ = [
     "find_audio",
     "naming",
     "open_audio",
+    "raw_layout",
     "read_audio",
 ]
 
@@ -41,11 +44,14 @@ Source = str | os.PathLike[str] | IO[bytes]
 class AudioFile:
     """Open audio. `length` counts samples per channel, and is None where the file does not say.
 
+    `channels` is the file's count, and `block_channels` that of its blocks. If it `has_reference`,
+    a block's two columns are the microphone and the reference.
+
     `notices` holds a sentence for each thing that was left out or put right. It grows as the file
     is read, so it is complete only after the last block.
     """
 
-    def __init__(self, pieces: Iterator[Piece], channel: int | None, report: Report) -> None:
+    def __init__(self, pieces: Iterator[Piece], wanted: Selection, report: Report) -> None:
         self._report = report
         self.name: str = report.name
         self.notices: list[str] = report.notices
@@ -57,9 +63,10 @@ class AudioFile:
         self.sample_rate: int = first.form.sample_rate
         self.channels: int = first.form.channels
         self.length: int | None = first.form.length
-        if channel is not None:
-            check_channel(channel, self.channels, report)
-        self._samples = Regrouper(join(chain([first], pieces), first.form, channel, report))
+        check_channels(wanted, self.channels, report)
+        self.block_channels: int = wanted.width(self.channels)
+        self.has_reference: bool = wanted.reference_channel is not None
+        self._samples = Regrouper(join(chain([first], pieces), first.form, wanted, report))
         self._is_empty = True
 
     def blocks(self, size: int = BLOCK_SIZE) -> Iterator[Block]:
@@ -88,12 +95,23 @@ class AudioFile:
 
 @contextmanager
 def open_audio(
-    source: Source, channel: int | None = None, *, raw: PcmLayout | None = None, log: bool = True
+    source: Source,
+    channel: int | None = None,
+    *,
+    raw: PcmLayout | None = None,
+    log: bool = True,
+    track: int | str | None = None,
+    reference_channel: int | None = None,
+    downmix: bool = True,
 ) -> Iterator[AudioFile]:
     """Open a path, or a binary file or pipe, that holds audio or a video in any common format.
 
     `channel` picks one channel, counting from 0; otherwise blocks hold them all, and `push` takes
-    their mean. `raw` describes audio that has no header, and is ignored for audio that has one.
+    their mean. Surround channels are scaled so that the mean is their downmix, unless `downmix` is
+    false. `reference_channel` is the one that holds what a loudspeaker played. `track` picks an
+    audio track, by its number from 0 or by its language tag.
+
+    `raw` describes audio that has no header, and is ignored for audio that has one.
     Notices are also logged as warnings on the `streamfe` logger, unless `log` is false.
     """
     with ExitStack() as stack:
@@ -108,9 +126,9 @@ def open_audio(
             label = getattr(source, "name", None)
             file, name = source, label if isinstance(label, str) else "the input"
         report = Report(name, log=log)
-        pieces = decode(file, raw, report)
+        pieces = decode(file, layout_for(name, raw), track, report)
         stack.callback(_close, pieces)
-        yield AudioFile(pieces, channel, report)
+        yield AudioFile(pieces, Selection(channel, reference_channel, track, downmix), report)
 
 
 def _close(pieces: Generator[Piece, None, None]) -> None:
@@ -128,9 +146,11 @@ def naming(audio: AudioFile) -> Iterator[None]:
         raise AudioError(f"{audio.name}: {error}") from None
 
 
-def read_audio(source: Source, channel: int | None = None) -> tuple[NDArray[np.float32], int]:
+def read_audio(
+    source: Source, channel: int | None = None, *, track: int | str | None = None
+) -> tuple[NDArray[np.float32], int]:
     """A whole file as float32 mono in [-1, 1], and its sample rate."""
-    with open_audio(source, channel) as audio:
+    with open_audio(source, channel, track=track) as audio:
         blocks = map(as_float, audio.blocks())
         mono = [block if block.ndim == 1 else block.mean(axis=1) for block in blocks]
     return np.concatenate(mono).astype(np.float32, copy=False), audio.sample_rate

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from streamfe.audio import telephone
 from streamfe.errors import AudioError
 
 # A recording in one of these containers is often kept beside the WAV or FLAC made from it.
@@ -10,7 +11,7 @@ _CONTAINER_SUFFIXES = frozenset({
     ".3g2", ".3ga", ".3gp", ".aac", ".ac3", ".amr", ".ape", ".asf", ".avi", ".awb", ".dts", ".eac3",
     ".flv", ".m2ts", ".m4a", ".m4b", ".m4v", ".mka", ".mkv", ".mov", ".mp2", ".mp4", ".mpeg",
     ".mpg", ".mts", ".mxf", ".ogv", ".ra", ".rm", ".spx", ".ts", ".tta", ".vob", ".weba", ".webm",
-    ".wma", ".wmv", ".wv",
+    ".wma", ".wmv", ".wv", *telephone.SUFFIXES,
 })  # fmt: skip
 AUDIO_SUFFIXES = _CONTAINER_SUFFIXES | {
     ".aif", ".aifc", ".aiff", ".au", ".caf", ".flac", ".mp3", ".nist", ".oga", ".ogg", ".opus",
@@ -40,7 +41,7 @@ def sort_out(
     for path in files:
         suffix = path.suffix.lower()
         is_original = suffix in _CONTAINER_SUFFIXES and path.with_suffix("") in converted
-        wanted = suffix in suffixes and not is_original and not _is_typescript(path)
+        wanted = suffix in suffixes and not is_original and not _is_source_code(path)
         (audio if wanted else others).append(path)
     return audio, others
 
@@ -61,12 +62,13 @@ def _visible_files(folder: str | os.PathLike[str]) -> list[Path]:
     return sorted(found)
 
 
-def _is_typescript(path: Path) -> bool:
-    """Source code shares two extensions with MPEG-TS, but unlike it holds no zero bytes."""
-    if path.suffix.lower() not in (".ts", ".mts"):
+def _is_source_code(path: Path) -> bool:
+    """TypeScript shares two extensions with MPEG-TS, and Visual Studio one with Asterisk."""
+    if (suffix := path.suffix.lower()) not in (".ts", ".mts", ".sln"):
         return False
     try:
         with path.open("rb") as file:
-            return b"\0" not in file.read(1024)
+            head = file.read(1024)
+        return b"Visual Studio" in head if suffix == ".sln" else b"\0" not in head
     except OSError:
         return False  # the fault is named when the file is opened as audio

@@ -5,8 +5,15 @@ from itertools import groupby
 
 import numpy as np
 
+from streamfe.audio import surround
 from streamfe.audio.blocks import Block, Regrouper, as_float
-from streamfe.audio.channels import CHANNELS_CANCEL, CancellationWatch, better_signs, with_signs
+from streamfe.audio.channels import (
+    CHANNELS_CANCEL,
+    CancellationWatch,
+    Selection,
+    better_signs,
+    with_signs,
+)
 from streamfe.audio.decoders.pieces import Form, Piece
 from streamfe.audio.pcm import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 from streamfe.audio.report import Report
@@ -16,43 +23,52 @@ MAX_CHANGES = 1000
 
 
 def join(
-    pieces: Iterable[Piece], first: Form, channel: int | None, report: Report
+    pieces: Iterable[Piece], first: Form, wanted: Selection, report: Report
 ) -> Iterator[Block]:
-    """Blocks of (samples, channels), or of (samples, 1) if a `channel` is chosen."""
-    channels = first.channels if channel is None else 1
-    runs = groupby(pieces, lambda piece: (piece.form.sample_rate, piece.form.channels))
-    for changes, ((rate, count), run) in enumerate(runs):
+    """Blocks of (samples, `wanted.width(first.channels)`)."""
+    channels = wanted.width(first.channels)
+    runs = groupby(pieces, lambda piece: piece.form._replace(length=None, piped=False))
+    for changes, (form, run) in enumerate(runs):
         if changes > MAX_CHANGES:
             raise report.error(f"changes its rate or channels over {MAX_CHANGES} times")
+        rate, count = form.sample_rate, form.channels
         blocks: Iterator[Block] = (piece.samples for piece in run)
-        if count > 1 and channel is not None:
-            check_channel(channel, count, report)
-            blocks = (block[:, channel : channel + 1] for block in blocks)
-        elif 1 < count <= MAX_CHANNELS and first.live:
-            blocks = _watched(blocks, report)
-        elif 1 < count <= MAX_CHANNELS:
-            blocks = _in_phase(blocks, Form(rate, count), report)
-        if count != first.channels and channel is None:
-            report.notice(
-                f"changes from {first.channels} to {count} channels: there, each channel is the "
-                "mean of all"
-            )
-            blocks = (np.repeat(as_float(b).mean(1, keepdims=True), channels, 1) for b in blocks)
+        if wanted.reference_channel is not None:
+            check_channels(wanted, count, report)
+            blocks = map(wanted.pick, _watched(blocks, wanted, report))
+        elif wanted.channel is not None:
+            if count > 1:  # a mono part of a joined file stands for every channel
+                check_channels(wanted, count, report)
+                blocks = map(wanted.pick, blocks)
+        else:
+            if wanted.downmix and surround.has_centre(form.speakers):
+                blocks = surround.weighted(blocks, form.speakers, rate, report)
+            if 1 < count <= MAX_CHANNELS and first.live:
+                blocks = _watched(blocks, wanted, report)
+            elif 1 < count <= MAX_CHANNELS:
+                blocks = _in_phase(blocks, form, report)
+            if count != channels:
+                report.notice(
+                    f"changes from {channels} to {count} channels: there, each channel is the "
+                    "mean of all"
+                )
+                means = (as_float(block).mean(1, keepdims=True) for block in blocks)
+                blocks = (np.repeat(mean, channels, 1) for mean in means)
         if rate != first.sample_rate:
             report.notice(f"changes from {first.sample_rate} to {rate} Hz: that part is resampled")
             blocks = _resampled(blocks, rate, first._replace(channels=channels), report)
         yield from blocks
 
 
-def check_channel(channel: int, channels: int, report: Report) -> None:
-    if not 0 <= channel < channels:
-        raise report.error(f"has no channel {channel}: it has {channels}, counted from 0")
+def check_channels(wanted: Selection, channels: int, report: Report) -> None:
+    if problem := wanted.problem(channels):
+        raise report.error(problem)
 
 
-def _watched(blocks: Iterable[Block], report: Report) -> Iterator[Block]:
+def _watched(blocks: Iterable[Block], wanted: Selection, report: Report) -> Iterator[Block]:
     watch = CancellationWatch()
     for block in blocks:
-        if watch.finds_it_in(block):
+        if block.shape[1] <= MAX_CHANNELS and watch.finds_it_in(wanted.microphones(block)):
             report.notice(f"may be misread: {CHANNELS_CANCEL}")
         yield block
 

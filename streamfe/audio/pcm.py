@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfe.audio.channels import CHANNELS_CANCEL, CancellationWatch
+from streamfe.audio.channels import CHANNELS_CANCEL, CancellationWatch, Selection
 from streamfe.audio.containers.signatures import HEAD_BYTES, identify
 from streamfe.errors import AudioError, OptionError
 
@@ -58,22 +58,29 @@ _CONVERTERS: dict[str, Callable[[bytes], NDArray[Any]]] = {
 class PcmDecoder:
     """Decodes one stream of interleaved PCM. `stride` is the bytes of a sample of all channels.
 
-    `channel` picks one channel, counting from 0. `take_warnings` tells of audio that decodes, but
-    is probably not what its sender meant.
+    `channel` picks one channel, counting from 0. With a `reference_channel`, samples come in two
+    columns, for `split_reference`. `take_warnings` tells of audio that decodes, but is probably not
+    what its sender meant.
     """
 
     def __init__(
-        self, encoding: str = "s16le", channels: int = 1, channel: int | None = None
+        self,
+        encoding: str = "s16le",
+        channels: int = 1,
+        channel: int | None = None,
+        reference_channel: int | None = None,
     ) -> None:
         if encoding not in SAMPLE_BYTES:
             raise OptionError(f"unknown encoding {encoding!r}: use {', '.join(SAMPLE_BYTES)}")
         if not 1 <= channels <= MAX_CHANNELS:
             raise OptionError(f"channels must be from 1 to {MAX_CHANNELS}, not {channels}")
-        if channel is not None and not 0 <= channel < channels:
-            raise OptionError(f"no channel {channel}: the audio has {channels}, counted from 0")
+        self._selection = Selection(channel, reference_channel)
+        if problem := self._selection.problem(channels):
+            raise OptionError(f"the audio {problem}")
+        self.has_reference = reference_channel is not None
         self.stride = SAMPLE_BYTES[encoding] * channels
         self._convert = _CONVERTERS[encoding]
-        self._channels, self._channel = channels, channel
+        self._channels = channels
         self.warnings: list[str] = []
         self._cancellation = CancellationWatch()
         self._may_be_floats = encoding in ("s16le", "s32le")
@@ -112,11 +119,10 @@ class PcmDecoder:
         if self._channels == 1:
             return samples
         samples = samples.reshape(-1, self._channels)
-        if self._channel is not None:
-            return np.ascontiguousarray(samples[:, self._channel])
-        if self._cancellation.finds_it_in(samples):
+        if self._cancellation.finds_it_in(self._selection.microphones(samples)):
             self.warnings.append(CHANNELS_CANCEL)
-        return samples
+        samples = self._selection.pick(samples)
+        return np.ascontiguousarray(samples[:, 0]) if samples.shape[1] == 1 else samples
 
     def _refuse_a_file(self, data: bytes) -> None:
         before = len(self._opening)

@@ -1,6 +1,7 @@
 """What a reader has to say about a file: notices of what it left out, and errors."""
 
 import logging
+from typing import NamedTuple
 
 from streamfe.errors import AudioError
 
@@ -14,14 +15,42 @@ class NoHeaderError(AudioError):
     """Bytes in no known format. They may be raw PCM."""
 
 
+class Jump(NamedTuple):
+    """Where the timestamps skip ahead, or go back if `seconds` is negative."""
+
+    at_s: float
+    seconds: float
+    is_filled: bool  # with silence
+
+    @property
+    def predicate(self) -> str:
+        length = f"{abs(self.seconds):.2f} s at {self.at_s:.2f} s"
+        if self.is_filled:
+            return f"has no audio for {length}: silence keeps the time"
+        if self.seconds < 0:
+            return f"has timestamps that go back by {length}: the audio is kept, and time goes on"
+        return (
+            f"has timestamps that jump by {length}, which is past the limit for silence: "
+            "what follows comes that much early"
+        )
+
+
 class Report:
     """Collects the notices about one file. Each sentence begins with the file's name."""
 
     def __init__(self, name: str, *, log: bool) -> None:
         self.name = name
         self.notices: list[str] = []
+        self.is_cut_off = False
+        # What the clock has played, over all the parts of the recording.
+        self.audio_s = self.silence_s = 0.0
         self._log = log
-        self._has_hole = False
+        self._holes = 0
+        self._has_drifted = False
+
+    @property
+    def played_s(self) -> float:
+        return self.audio_s + self.silence_s
 
     def notice(self, predicate: str) -> None:
         if len(self.notices) >= MAX_NOTICES:
@@ -31,20 +60,36 @@ class Report:
             if self._log:
                 _log.warning("%s", sentence)
 
-    def damage(self, predicate: str, consequence: str) -> None:
-        self.notice(f"{predicate}: {consequence}")
+    def damage(self, predicate: str) -> None:
+        self.notice(f"{predicate}: what cannot be decoded is left out")
 
-    def hole(self, seconds: float, at_s: float) -> None:
-        """Only the first is told of."""
-        if not self._has_hole:
-            self._has_hole = True
+    def jump(self, jump: Jump) -> None:
+        """Of the holes that are filled, the first is told now and the rest by `sum_up`."""
+        self._holes += jump.is_filled
+        if self._holes == 1 or not jump.is_filled:
+            self.notice(jump.predicate)
+
+    def sum_up(self) -> None:
+        if self._holes > 1:
+            self.notice(f"has {self._holes} such holes, of {self.silence_s:.2f} s in all")
+
+    def repeated(self) -> None:
+        self.notice("has packets that come twice: the repeats are dropped")
+
+    def too_late(self) -> None:
+        self.notice("has packets that come after their time has passed: they are dropped")
+
+    def drift(self, seconds: float) -> None:
+        if not self._has_drifted:
+            self._has_drifted = True
             self.notice(
-                f"has no audio for {seconds:.1f} s at {at_s:.1f} s. Such holes are not filled, so "
-                "what follows comes early"
+                f"has timestamps that drift from its samples, by over {seconds:g} s at "
+                f"{self.played_s:.1f} s: times follow the samples"
             )
 
     def broken_off(self) -> None:
         """For a recording that states no length, so that nobody can tell how much is lacking."""
+        self.is_cut_off = True
         self.notice("breaks off, as when a recorder is stopped: it was read up to there")
 
     def error(self, predicate: str) -> AudioError:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from streamfe.audio.pcm import SAMPLE_BYTES
+from streamfe.audio.surround import Speakers, speakers_of_mask
 
 _EXTENSIBLE = 0xFFFE
 _ENCODINGS = {  # by format tag and bytes per sample
@@ -31,6 +32,7 @@ class PcmLayout:
     channels: int = 1
     size: int | None = None
     padded_24_bit: bool = False
+    speakers: Speakers = ()
 
     @property
     def frame_bytes(self) -> int:
@@ -75,9 +77,11 @@ def _layout(description: bytes, size: int | None) -> PcmLayout | None:
     width = frame_bytes // channels
     if -(-bits // 8) != width and (bits, width) != (24, 4):
         return None
+    mask = 0
     if tag == _EXTENSIBLE and len(description) >= 26:
-        bits, _, tag = struct.unpack_from("<HIH", description, 18)
+        bits, mask, tag = struct.unpack_from("<HIH", description, 18)
     if (tag, width) not in _ENCODINGS:
         return None
     padded = (tag, bits, width) == (1, 24, 4)
-    return PcmLayout(sample_rate, _ENCODINGS[tag, width], channels, size, padded)
+    speakers = speakers_of_mask(mask, channels)
+    return PcmLayout(sample_rate, _ENCODINGS[tag, width], channels, size, padded, speakers)

@@ -12,8 +12,11 @@ import numpy as np
 
 from streamfe import FrontEnd
 from streamfe.audio.blocks import Block
+from streamfe.audio.channels import Selection
+from streamfe.audio.clock import FREE_SILENCE_S
 from streamfe.audio.containers.units import MAX_UNIT_BYTES
 from streamfe.audio.decoders.live import OPUS_RATE, LiveReport, OpusDecoder, decode_container
+from streamfe.audio.report import Jump
 from streamfe.errors import AudioError
 from streamfe.protocol import ServiceError
 from streamfe_server.core.query import StreamQuery
@@ -28,6 +31,10 @@ _MOST_HANDED_OVER = 1 << 14  # samples
 Build = Callable[[int], Awaitable[FrontEnd]]
 
 
+def _selection(query: StreamQuery) -> Selection:
+    return Selection(query.channel, query.reference_channel, query.track)
+
+
 class Decompression:
     """What both encodings share: the limit on expansion, and paying for the work."""
 
@@ -35,7 +42,7 @@ class Decompression:
         self._stream = stream
         self._opened = perf_counter()
         self._bytes = 0
-        self._seconds = 0.0
+        self._seconds = self._filled_s = 0.0
 
     async def feed(self, data: bytes) -> None:
         """Returns once the frames of all the audio that `data` completes are out."""
@@ -49,8 +56,8 @@ class Decompression:
 
     async def _play(self, samples: Block, rate: int) -> None:
         self._seconds += len(samples) / rate
-        elapsed_s = perf_counter() - self._opened
-        if self._seconds > _FREE_S + elapsed_s + MAX_SECONDS_A_BYTE * self._bytes:
+        free_s = _FREE_S + perf_counter() - self._opened + min(self._filled_s, FREE_SILENCE_S)
+        if self._seconds > free_s + MAX_SECONDS_A_BYTE * self._bytes:
             raise ServiceError(
                 "too_long",
                 f"the stream expands to more than {1000 * MAX_SECONDS_A_BYTE:g} ms of audio a "
@@ -64,7 +71,7 @@ class Packets(Decompression):
 
     def __init__(self, stream: Stream, query: StreamQuery) -> None:
         super().__init__(stream)
-        self._decoder = OpusDecoder(query.channels, query.channel)
+        self._decoder = OpusDecoder(query.channels, _selection(query))
 
     async def feed(self, data: bytes) -> None:
         self._bytes += len(data)
@@ -82,7 +89,7 @@ class _Progress:
     blocks: list[Block] = field(default_factory=list)
     samples: int = 0
     rate: int = 0
-    follows_a_hole: bool = False
+    gaps: list[Jump] = field(default_factory=list)  # just before the blocks
     needs_bytes: bool = False
     is_over: bool = False
     failure: Exception | None = None
@@ -98,7 +105,7 @@ class Container(Decompression):
 
     def __init__(self, stream: Stream, query: StreamQuery, build: Build) -> None:
         super().__init__(stream)
-        self._build, self._channel = build, query.channel
+        self._build, self._wanted = build, _selection(query)
         self._loop = asyncio.get_running_loop()
         self._report = LiveReport()
         self._notices_told = self._bytes_at_last_audio = 0
@@ -149,8 +156,9 @@ class Container(Decompression):
         if progress.samples:
             if progress.rate != session.front_end.sample_rate:
                 await stream.change_front_end(await self._build(progress.rate))
-            if progress.follows_a_hole:
-                await stream.deliver([session.gap("The stream's timestamps jump.")])
+            for jump in progress.gaps:
+                self._filled_s += jump.seconds if jump.is_filled else 0
+                await stream.deliver([session.gap(f"The stream {jump.predicate}.")])
             self._bytes_at_last_audio = self._bytes
             await self._play(np.concatenate(progress.blocks), progress.rate)
         for notice in self._report.notices[self._notices_told :]:
@@ -159,18 +167,20 @@ class Container(Decompression):
 
     def _decode(self) -> None:
         self._wait_for_a_turn()
-        holes = 0
+        gaps = self._report.gaps
         try:
-            for rate, block in decode_container(self._read, self._channel, self._report):
-                is_hole, holes = self._report.holes > holes, self._report.holes
-                if is_hole or self._progress.samples >= _MOST_HANDED_OVER:
+            for rate, block in decode_container(self._read, self._wanted, self._report):
+                if not len(block):
+                    continue
+                if gaps or self._progress.samples >= _MOST_HANDED_OVER:
                     self._hand_over()
                 if self._closed:
                     return
                 progress = self._progress
                 progress.blocks.append(block)
                 progress.samples, progress.rate = progress.samples + len(block), rate
-                progress.follows_a_hole |= is_hole
+                progress.gaps += gaps
+                gaps.clear()
         except Exception as error:
             self._progress.failure = error
         self._progress.is_over = True

@@ -55,6 +55,9 @@ class FrontEndQuery(Query):
 
 class ExtractQuery(FrontEndQuery):
     channel: int | None = Field(None, description="One channel of the file, not their mean.")
+    reference_channel: int | None = Field(None, description="What a loudspeaker played.")
+    track: str | None = Field(None, max_length=64, description="A number from 0, or a language.")
+    encoding: str | None = Field(None, description="Of telephone audio that has no header.")
 
 
 class StreamQuery(FrontEndQuery):
@@ -62,6 +65,8 @@ class StreamQuery(FrontEndQuery):
     encoding: str = "s16le"
     channels: int = 1
     channel: int | None = None
+    reference_channel: int | None = None
+    track: str | None = Field(None, max_length=64)
     name: str | None = None
     key: str | None = Field(None, min_length=16, max_length=128)
     trace: bool = False
@@ -78,6 +83,12 @@ class StreamQuery(FrontEndQuery):
             if fields.get("encoding") in COMPRESSED
             else fields
         )
+
+    @model_validator(mode="after")
+    def _only_containers_have_tracks(self) -> Self:
+        if self.track is not None and self.encoding != "container":
+            raise ValueError("track needs encoding=container")
+        return self
 
     @field_validator("encoding")
     @classmethod

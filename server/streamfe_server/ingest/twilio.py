@@ -17,7 +17,7 @@ from streamfe_server.ingest.websocket import Socket
 from streamfe_server.logs import log
 
 _FORMAT = {"sample_rate": "8000", "encoding": "mulaw"}
-_NOT_PARAMETERS = (*_FORMAT, "channels", "channel", "key", "trace")
+_NOT_PARAMETERS = (*_FORMAT, "channels", "channel", "reference_channel", "track", "key", "trace")
 _BYTES_A_MS = 8
 _JITTER_MS = 15  # one lost packet is 20
 _KEEPALIVE, _GAP, _END = map(encode_text, ("keepalive", "gap", "end"))

@@ -10,8 +10,9 @@ import numpy as np
 from starlette.requests import Request
 from starlette.responses import StreamingResponse
 
-from streamfe.audio.files import AudioFile, open_audio
-from streamfe.errors import AudioError
+from streamfe.audio import telephone
+from streamfe.audio.files import AudioFile, NoHeaderError, PcmLayout, open_audio
+from streamfe.errors import AudioError, OptionError
 from streamfe.frames import Frames
 from streamfe.protocol import ServiceError, encode_rows
 from streamfe_server.core.query import ExtractQuery
@@ -43,6 +44,7 @@ class _RowsOnly(Session):
 
 async def extract(request: Request, service: Service) -> StreamingResponse:
     query, settings = ExtractQuery.parse(request.query_params.multi_items()), service.settings
+    raw = _headerless_layout(query.encoding)
     result, limit = bytearray(), _RESULT_TO_UPLOAD * settings.max_upload_bytes
 
     async def collect(message: bytes | str) -> None:
@@ -55,8 +57,18 @@ async def extract(request: Request, service: Service) -> StreamingResponse:
 
     with ExitStack() as stack:
         body = stack.enter_context(await _receive(request, settings))
-        opening = open_audio(body, query.channel, log=False)
-        audio = await asyncio.to_thread(stack.enter_context, opening)
+        opening = open_audio(
+            body,
+            query.channel,
+            raw=raw,
+            log=False,
+            track=query.track,
+            reference_channel=query.reference_channel,
+        )
+        try:
+            audio = await asyncio.to_thread(stack.enter_context, opening)
+        except NoHeaderError as error:
+            raise AudioError(f"{error}. If it is telephone audio, give its `encoding`") from None
         _check_duration(audio.length or 0, audio, settings)
         front_end = await service.build(query, audio.sample_rate)
         session = _RowsOnly(front_end, dtype=query.dtype)
@@ -72,6 +84,15 @@ async def extract(request: Request, service: Service) -> StreamingResponse:
     if audio.notices:
         headers[NOTICES_HEADER] = notices_header(audio.notices)
     return StreamingResponse(_chunks(result), 200, headers, "application/octet-stream")
+
+
+def _headerless_layout(encoding: str | None) -> PcmLayout | None:
+    if encoding is not None and encoding not in telephone.ENCODINGS:
+        raise OptionError(
+            f"encoding: an upload's is one of {', '.join(telephone.ENCODINGS)}, and is needed only "
+            "where there is no header. Send other PCM as WAV"
+        )
+    return telephone.raw_layout(None, encoding) if encoding else None
 
 
 def notices_header(notices: list[str]) -> str:

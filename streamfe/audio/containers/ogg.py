@@ -1,47 +1,49 @@
 """Ogg (RFC 3533): a series of pages, each with its length and a checksum."""
 
-import struct
-import zlib
-
+from streamfe.audio.containers import ogg_pages
+from streamfe.audio.containers.ogg_pages import FIRST, HEADER_BYTES, LAST, MAX_SEGMENTS, Page
+from streamfe.audio.containers.ogg_times import NotTimedError, PacketReader
 from streamfe.audio.containers.scan import Extent, Scan
 from streamfe.audio.containers.signatures import Format
-
-_HEADER = struct.Struct("<5sB8xI4xIB")  # capture pattern, flags, stream, checksum, segments
-_FIRST_PAGE, _LAST_PAGE = 2, 4
-_MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 def measure(scan: Scan, format: Format, start: int) -> Extent:
     """One link of a chain: its streams all begin together, and a later beginning is the next."""
     streams: set[int] = set()
     ended: set[int] = set()
-    at, ordinary, opening = start, True, True
-    while len(header := scan.read(at, _HEADER.size + 255)) >= _HEADER.size:
-        capture, flags, stream, checksum, segments = _HEADER.unpack_from(header)
-        if capture != b"OggS\0" or (flags & _FIRST_PAGE and not opening):
+    reader: PacketReader | None = PacketReader()
+    at, opening = start, True
+
+    def extent(end: int, *, ordinary: bool = True) -> Extent:
+        codec = reader and reader.codec
+        by_pages = bool(reader and codec and (codec.channels > 2 or not reader.is_continuous))
+        return Extent(end, ordinary and len(streams) <= 1, by_pages=by_pages)
+
+    while len(head := scan.read(at, HEADER_BYTES + MAX_SEGMENTS)) >= HEADER_BYTES:
+        if not head.startswith(ogg_pages.CAPTURE) or (
+            Page.parse(head).flags & FIRST and not opening
+        ):
             break
-        size = _HEADER.size + segments + sum(header[_HEADER.size :][:segments])
+        size = ogg_pages.page_bytes(head)
         if at + size > scan.size and scan.open_ended(format, at + 1) == scan.size:
             scan.report.broken_off()
-            return Extent(scan.size, ordinary)
-        if _checksum(scan.read(at, size)) != checksum:
+            return extent(scan.size)
+        if not ogg_pages.is_intact(data := scan.read(at, size)):
             return scan.damaged(format, at)
-        opening = bool(flags & _FIRST_PAGE)
-        streams.add(stream)
-        ordinary &= len(streams) == 1 and not ended
-        if flags & _LAST_PAGE:
-            ended.add(stream)
+        page = Page.parse(data)
+        opening = bool(page.flags & FIRST)
+        streams.add(page.serial)
+        if page.flags & LAST:
+            ended.add(page.serial)
+        try:
+            if reader and len(streams) == 1:
+                reader.take(page)
+        except NotTimedError:
+            reader = None
         at += size
     if streams and streams == ended:
-        return Extent(at, ordinary)
-    extent = scan.interrupted(format, at)
-    if extent.ordinary:
+        return extent(at)
+    rest = scan.interrupted(format, at)
+    if rest.ordinary:
         scan.report.broken_off()
-    return Extent(extent.end, ordinary and extent.ordinary)
-
-
-def _checksum(page: bytes) -> int:
-    """Ogg's CRC is zlib's with the bits in the other order, and without its two inversions."""
-    blanked = page[:22] + bytes(4) + page[26:]
-    mirrored = zlib.crc32(blanked.translate(_MIRRORED), 0xFFFF_FFFF) ^ 0xFFFF_FFFF
-    return int.from_bytes(mirrored.to_bytes(4, "little").translate(_MIRRORED))
+    return extent(rest.end, ordinary=rest.ordinary)

@@ -30,6 +30,7 @@ class Extent:
     samples: int | None = None  # how many a decoder must give, where that is known exactly
     states_length: bool = True  # False if it was written live, so that its header cannot tell
     checked: bool = True  # False if nothing shows that the audio goes on up to `end`
+    by_pages: bool = False  # Ogg that needs its holes filled, or its channels put in order
 
 
 class Scan:
@@ -126,7 +127,7 @@ class Scan:
         return Extent(self.open_ended(format, start + 1), ordinary=False)
 
     def tell_of_damage(self, start: int) -> None:
-        self.report.notice(f"is damaged at byte {start}: what cannot be decoded is left out")
+        self.report.damage(f"is damaged at byte {start}")
 
     def _next_signature_or_frames(self, start: int) -> int:
         for at in range(start, self.size, _WINDOW_BYTES):

@@ -5,12 +5,12 @@ checked here before a decoder sees it.
 """
 
 import io
-import struct
-import zlib
 from collections.abc import Callable, Iterator
 
-from streamfe.audio.containers import mp4
+from streamfe.audio.clock import Repeats
+from streamfe.audio.containers import mp4, ogg_pages
 from streamfe.audio.containers.chunks import CHUNK_NAME
+from streamfe.audio.containers.ogg_pages import FIRST, HEADER_BYTES, LAST, Page
 from streamfe.audio.containers.scan import Scan
 from streamfe.audio.report import Report
 
@@ -28,9 +28,7 @@ _ELEMENTS = {
         *("ec", "bf", "e7", "a3", "a0", "a7", "ab", "5854"),
     )
 }
-OGG_HEADER = struct.Struct("<5sBqIIIB")  # mark, flags, granule, serial, number, checksum, segments
-OGG_FIRST, OGG_LAST = 2, 4
-_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+_STARTS_AGAIN = "starts again with a new header: open a stream for each recording"
 
 
 def webm_elements(read: Read, report: Report) -> Iterator[bytes]:
@@ -43,7 +41,7 @@ def webm_elements(read: Read, report: Report) -> Iterator[bytes]:
         if not (size := number()) or len(size) < 9 - size[0].bit_length() <= 8:
             return report.broken_off()
         if name == EBML_HEADER and name not in allowed:
-            raise report.error("starts again with a new header: open a stream for each recording")
+            raise report.error(_STARTS_AGAIN)
         if name not in allowed:
             raise report.error("is damaged: it holds bytes that are no part of WebM")
         allowed = _ENTERED | _ELEMENTS
@@ -53,7 +51,7 @@ def webm_elements(read: Read, report: Report) -> Iterator[bytes]:
 
 
 def mp4_boxes(read: Read, report: Report) -> Iterator[bytes]:
-    packets, is_fragmented = 0, False
+    packets, has_header, is_fragmented = 0, False, False
     while head := read(8):
         head += read(8) if head.startswith(b"\0\0\0\x01") else b""
         if len(head) not in (8, 16):
@@ -61,6 +59,9 @@ def mp4_boxes(read: Read, report: Report) -> Iterator[bytes]:
         size, name = int.from_bytes(head[8:] or head[:4]), head[4:8]
         if size < len(head) or not CHUNK_NAME.match(name):
             raise report.error("is damaged: it holds bytes that are no part of MP4")
+        if has_header and name in (b"ftyp", b"moov"):
+            raise report.error(_STARTS_AGAIN)
+        has_header |= name == b"moov"
         is_fragmented |= name == b"moof"
         if name == b"mdat" and not is_fragmented:
             raise report.error("is an MP4 that is not fragmented: upload it to /v1/extract")
@@ -71,33 +72,33 @@ def mp4_boxes(read: Read, report: Report) -> Iterator[bytes]:
     return None
 
 
-def ogg_pages(read: Read, report: Report) -> Iterator[bytes]:
-    """The pages of one link of a chain."""
-    expected = None
-    while head := read(OGG_HEADER.size):
-        if not b"OggS\0".startswith(head[:5]):
+def ogg_stream(read: Read, report: Report) -> Iterator[Page]:
+    """The pages of one track, which may be a chain of links. A page that comes twice is dropped."""
+    serial, has_ended, repeats = None, True, Repeats(report)
+    while data := read(HEADER_BYTES):
+        if not ogg_pages.CAPTURE.startswith(data[: len(ogg_pages.CAPTURE)]):
             raise report.error("is damaged: it holds bytes that are no part of Ogg")
-        table = read(head[-1]) if len(head) == OGG_HEADER.size else b""
-        page = head + table + read(sum(table))
-        if len(page) < OGG_HEADER.size + head[-1] + sum(table):
+        if len(data) < HEADER_BYTES:
             return report.broken_off()
-        _, flags, _, serial, number, *_ = OGG_HEADER.unpack(head)
-        if page != with_ogg_checksum(page):
+        data += read(data[-1])
+        data += read(ogg_pages.page_bytes(data) - len(data))
+        if len(data) < ogg_pages.page_bytes(data):
+            return report.broken_off()
+        if not ogg_pages.is_intact(data):
             raise report.error("is damaged: the checksum of an Ogg page is wrong")
-        if (serial, number) != expected and (expected or not flags & OGG_FIRST):
-            raise report.error("lacks an Ogg page, or holds several tracks: send one, whole")
+        page = Page.parse(data)
+        if begins_link := has_ended and page.flags & FIRST:
+            serial, has_ended, repeats = page.serial, False, Repeats(report)
+        if repeats.has_seen(page.number, data):
+            continue
+        if page.serial != serial or (page.flags & FIRST and not begins_link):
+            raise report.error(
+                "lacks its first Ogg page, starts again or holds several tracks: send one track, "
+                "from its start"
+            )
+        has_ended |= bool(page.flags & LAST)
         yield page
-        if flags & OGG_LAST:
-            break
-        expected = serial, number + 1
     return None
-
-
-def with_ogg_checksum(page: bytes) -> bytes:
-    """Ogg's CRC (RFC 3533) is zlib's with its bits in the other order, and not inverted."""
-    blank = (page[:22] + bytes(4) + page[26:]).translate(_REVERSED_BITS)
-    checksum = zlib.crc32(blank, 0xFFFFFFFF) ^ 0xFFFFFFFF
-    return page[:22] + checksum.to_bytes(4).translate(_REVERSED_BITS) + page[26:]
 
 
 def _body(read: Read, length: int, report: Report) -> bytes:

@@ -3,20 +3,22 @@
 import io
 import tempfile
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import IO
 
-from streamfe.audio import wav
+from streamfe.audio import telephone, wav
 from streamfe.audio.blocks import as_float
 from streamfe.audio.containers import frames
 from streamfe.audio.containers.chunks import after_wav_tags
 from streamfe.audio.containers.parts import Part, find_parts, parts_from
 from streamfe.audio.containers.scan import Scan
 from streamfe.audio.containers.signatures import HEAD_BYTES, UNLISTED, identify
-from streamfe.audio.decoders import libsndfile, plain
+from streamfe.audio.decoders import libsndfile, ogg, plain
 from streamfe.audio.decoders.pieces import Piece
 from streamfe.audio.decoders.plain import ByteStream
+from streamfe.audio.decoders.tracks import Track, check_sole_track
 from streamfe.audio.report import NoHeaderError, Report
 from streamfe.audio.wav import PcmLayout
 
@@ -24,7 +26,9 @@ _COPY_BYTES = 1 << 20
 _SIGNATURE_BYTES = 16
 
 
-def decode(file: IO[bytes], raw: PcmLayout | None, report: Report) -> Generator[Piece, None, None]:
+def decode(
+    file: IO[bytes], raw: PcmLayout | None, track: Track, report: Report
+) -> Generator[Piece, None, None]:
     """All the audio from the file's position on. `raw` describes it if it has no header."""
     start = file.tell() if file.seekable() else None
     stream = ByteStream(file)
@@ -35,14 +39,24 @@ def decode(file: IO[bytes], raw: PcmLayout | None, report: Report) -> Generator[
     stream.give_back(head)
 
     if raw is not None and not identify(head):
-        if start is not None:
-            raw = _with_size(raw, file, start, len(head), report)
-        yield from plain.decode(stream, raw, report)
+        check_sole_track(track, report)
+        if raw.encoding in telephone.CODECS:
+            yield from _decode_headerless(stream, raw, report)
+        else:
+            sized = raw if start is None else _with_size(raw, file, start, len(head), report)
+            yield from plain.decode(stream, sized, report)
     elif start == 0:
         scan = Scan(file, report)
-        yield from _decode_parts(scan, find_parts(scan))
+        yield from _decode_parts(scan, find_parts(scan), track)
     else:
-        yield from _decode_in_order(stream, report)
+        yield from _decode_in_order(stream, track, report)
+    report.sum_up()
+
+
+def _decode_headerless(stream: ByteStream, layout: PcmLayout, report: Report) -> Iterator[Piece]:
+    from streamfe.audio.decoders import headerless  # loads FFmpeg
+
+    return headerless.decode(stream, layout, report)
 
 
 def _with_size(raw: PcmLayout, file: IO[bytes], start: int, read: int, report: Report) -> PcmLayout:
@@ -51,10 +65,11 @@ def _with_size(raw: PcmLayout, file: IO[bytes], start: int, read: int, report: R
     return replace(raw, size=available) if raw.size is None else raw
 
 
-def _decode_in_order(stream: ByteStream, report: Report) -> Iterator[Piece]:
+def _decode_in_order(stream: ByteStream, track: Track, report: Report) -> Iterator[Piece]:
     """Plain WAV is decoded as it arrives. Other formats need seeking, and so a temporary copy."""
     after_wav = False
     while layout := _wav_header(stream):
+        check_sole_track(track, report)
         yield from plain.decode(stream, layout, report, until_next_wav=True)
         after_wav = True
     if not (data := stream.read_some(_COPY_BYTES)):
@@ -65,9 +80,9 @@ def _decode_in_order(stream: ByteStream, report: Report) -> Iterator[Piece]:
             data = stream.read_some(_COPY_BYTES)
         scan = Scan(copy, report)
         if after_wav:
-            yield from _decode_parts(scan, parts_from(scan, after_wav_tags(scan, 0)))
+            yield from _decode_parts(scan, parts_from(scan, after_wav_tags(scan, 0)), track)
         else:
-            yield from _decode_parts(scan, find_parts(scan))
+            yield from _decode_parts(scan, find_parts(scan), track)
 
 
 def _wav_header(stream: ByteStream) -> PcmLayout | None:
@@ -83,10 +98,10 @@ def _wav_header(stream: ByteStream) -> PcmLayout | None:
     return layout
 
 
-def _decode_parts(scan: Scan, parts: list[Part]) -> Iterator[Piece]:
+def _decode_parts(scan: Scan, parts: list[Part], track: Track) -> Iterator[Piece]:
     for number, part in enumerate(parts, 1):
         count = 0
-        for form, samples in _decode_part(scan, part):
+        for form, samples in _decode_part(scan, part, track):
             count += len(samples)
             if len(parts) > 1:  # the whole has no stated length, and needs one type of sample
                 form, samples = form._replace(length=None), as_float(samples)
@@ -95,21 +110,33 @@ def _decode_parts(scan: Scan, parts: list[Part]) -> Iterator[Piece]:
             scan.report.notice(f"is joined from {len(parts)} files, and number {number} is empty")
 
 
-def _decode_part(scan: Scan, part: Part) -> Iterator[Piece]:
+def _decode_part(scan: Scan, part: Part, track: Track) -> Iterator[Piece]:
     if part.layout:
+        check_sole_track(track, scan.report)
         scan.file.seek(part.start)
         yield from plain.decode(ByteStream(scan.file), part.layout, scan.report)
+    elif part.format is UNLISTED and telephone.is_gsm(scan.read(0, HEAD_BYTES)):
+        check_sole_track(track, scan.report)
+        scan.file.seek(0)
+        yield from _decode_headerless(
+            ByteStream(scan.file), telephone.SUFFIXES[".gsm"], scan.report
+        )
     else:
         with _by_itself(scan, part) as file:
-            yield from _decode_encoded(file, part, scan.report)
+            yield from _decode_encoded(file, part, track, scan.report)
 
 
-def _decode_encoded(file: IO[bytes], part: Part, report: Report) -> Iterator[Piece]:
+def _decode_encoded(file: IO[bytes], part: Part, track: Track, report: Report) -> Iterator[Piece]:
     """libsndfile reads what it can, as it is the quicker to load. FFmpeg goes on from there."""
     form, done = None, 0
     if part.format.decoder == "libsndfile" and part.extent.ordinary:
+        check_sole_track(track, report)
+        if part.extent.by_pages:
+            file.seek(0)
+            yield from ogg.decode(file.read, report)
+            return
         try:
-            for piece in libsndfile.decode(file, part):
+            for piece in _from_libsndfile(file, part):
                 form, done = piece.form, done + len(piece.samples)
                 yield piece
             return
@@ -120,12 +147,28 @@ def _decode_encoded(file: IO[bytes], part: Part, report: Report) -> Iterator[Pie
     from streamfe.audio.decoders import ffmpeg
 
     decoded = 0
-    for piece in ffmpeg.decode(file, part, report, form.sample_rate if form else None):
+    for piece in ffmpeg.decode(file, part, track, report, form.sample_rate if form else None):
         yield piece._replace(samples=piece.samples[max(0, done - decoded) :])
         decoded += len(piece.samples)
     # The length in a compressed WAV's header may include its codec's delay.
     if (length := form.length if form else part.extent.samples) and part.format.demuxer != "wav":
         report.check_length(length, max(done, decoded), "samples")
+
+
+def _from_libsndfile(file: IO[bytes], part: Part) -> Iterator[Piece]:
+    """With more than two channels, FFmpeg is asked which loudspeakers they are for."""
+    with closing(libsndfile.decode(file, part)) as pieces:
+        first = next(pieces)
+        if first.form.channels <= 2 or part.format is UNLISTED:
+            yield from chain([first], pieces)
+            return
+
+    from streamfe.audio.decoders import ffmpeg
+
+    speakers = ffmpeg.speakers_in(file, part.format.demuxer)
+    speakers = speakers if len(speakers) == first.form.channels else ()
+    for form, samples in libsndfile.decode(file, part):  # anew, since FFmpeg has moved in the file
+        yield Piece(form._replace(speakers=speakers), samples)
 
 
 @contextmanager

@@ -4,30 +4,29 @@ FFmpeg can follow a file's references to other files and to URLs. Here it gets a
 name, one demuxer that we chose, no protocols and only audio decoders, so it can reach nothing else.
 """
 
-import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from itertools import chain, groupby, islice
 from types import SimpleNamespace
 from typing import IO, Any
 
 import av
 
 from streamfe.audio.containers.parts import Part
-from streamfe.audio.decoders.pieces import Form, Piece
-from streamfe.audio.pcm import MAX_CHANNELS
+from streamfe.audio.decoders.packets import decode_packets, speakers_of
+from streamfe.audio.decoders.pieces import Piece
+from streamfe.audio.decoders.tracks import Track, choose_track
 from streamfe.audio.report import Report
+from streamfe.audio.surround import Speakers
 
-MAX_FAILED_PACKETS = 10_000
+# Without these options, FFmpeg would hold back a stream's first seconds to learn about its tracks.
+HASTY = {"probesize": "32", "analyzeduration": "1", "fpsprobesize": "0"}
 
-_JITTER_S = 0.1  # timestamps of sound recordings wander by less than this
 _DURATION_SLACK_S = 0.25  # a stated duration may include a codec's delay and padding
 _TRAILER_BYTES = 4096
 # Of other formats, FFmpeg only estimates the duration, or `containers` has checked the length.
 _STATE_A_DURATION = ("ape", "flv", "mov", "mxf", "rm", "tta", "wv")
-_HAVE_CHECKSUMS = ("ac3", "ape", "eac3", "flac", "tta", "wavpack")
 # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is given this argument.
 # Later versions accept such tags, and not the argument.
 _ANY_TAGS: dict[str, Any] = (
@@ -35,19 +34,37 @@ _ANY_TAGS: dict[str, Any] = (
 )
 
 
-def decode(file: IO[bytes], part: Part, report: Report, rate: int | None) -> Iterator[Piece]:
-    """The main audio track as floats, at `rate` or else at its own."""
+def decode(
+    file: IO[bytes], part: Part, wanted: Track, report: Report, rate: int | None
+) -> Iterator[Piece]:
+    """One audio track as floats, at `rate` or else at its own."""
     demuxer = part.format.demuxer
     open_ended = demuxer == "wav" and not part.extent.states_length
     try:
         with opened(
             _nameless(file), demuxer, {"ignore_length": "1"} if open_ended else {}
         ) as container:
-            track = main_track(container, part.format.name, report)
+            track = _audio_track(container, wanted, part.format.name, report)
             packets = _packets(container, track, part, report)
             yield from decode_packets(packets, track, demuxer, report, rate)
     except av.FFmpegError as error:
         raise _undecodable(part.format.name, report, error.strerror) from None
+
+
+def decode_as_it_comes(
+    container: Any, demuxer: str, wanted: Track, report: Report
+) -> Iterator[Piece]:
+    """The same for an open container that cannot seek, and has no length to check."""
+    track = _audio_track(container, wanted, demuxer, report)
+    return decode_packets(_demux(container), track, demuxer, report)
+
+
+def speakers_in(file: IO[bytes], demuxer: str) -> Speakers:
+    """The channel layout that a file's header states, which libsndfile does not give."""
+    with suppress(av.FFmpegError, IndexError), opened(_nameless(file), demuxer, {}) as container:
+        if decoder := container.streams.audio[0].codec_context:
+            return speakers_of(decoder.layout)
+    return ()
 
 
 def opened(file: Any, demuxer: str, options: dict[str, str]) -> Any:
@@ -59,19 +76,11 @@ def opened(file: Any, demuxer: str, options: dict[str, str]) -> Any:
     return av.open(file, "r", demuxer, container_options=options | allowed, **_ANY_TAGS)
 
 
-def demux(container: Any, *tracks: Any) -> Iterator[Any]:
-    """The packets that hold data, of these tracks or else of all."""
+def _demux(container: Any) -> Iterator[Any]:
+    """The packets that hold data, of all tracks."""
     # After the last packet, PyAV may trip over a track that the file's start did not announce.
     with suppress(IndexError):
-        yield from (packet for packet in container.demux(*tracks) if packet.size)
-
-
-def decode_packets(
-    packets: Iterator[Any], track: Any, demuxer: str, report: Report, rate: int | None = None
-) -> Iterator[Piece]:
-    if demuxer == "matroska" and track.codec_context.name == "opus":
-        packets = _with_own_pre_skip(packets)
-    return _pieces(_frames(packets, track, report), rate)
+        yield from (packet for packet in container.demux() if packet.size)
 
 
 @cache
@@ -104,41 +113,37 @@ def _undecodable(format_name: str, report: Report, cause: object) -> Exception:
     )
 
 
-def main_track(container: Any, format_name: str, report: Report) -> Any:
+def _audio_track(container: Any, wanted: Track, format_name: str, report: Report) -> Any:
     tracks = container.streams.audio
     if not tracks:
         if container.streams.video:
             raise report.error("is a video with no audio track")
         raise _undecodable(format_name, report, "no audio track was found")
-    track = next((t for t in tracks if t.disposition & av.stream.Disposition.default), tracks[0])
+    defaults = (n for n, t in enumerate(tracks) if t.disposition & av.stream.Disposition.default)
+    languages = [track.language or "" for track in tracks]
+    track = tracks[choose_track(wanted, languages, next(defaults, 0), report)]
     if track.codec_context is None:
         raise _undecodable(format_name, report, "there is no decoder for its audio")
-    if len(tracks) > 1:
-        report.notice(
-            f"has {len(tracks)} audio tracks, and only track {tracks.index(track)} was read: "
-            "take another out with `ffmpeg -i FILE -map 0:a:NUMBER out.wav`, counting from 0"
-        )
     return track
 
 
 def _packets(container: Any, track: Any, part: Part, report: Report) -> Iterator[Any]:
-    """The track's packets. Those of all tracks show whether the demuxer stopped early."""
+    """The packets of all tracks. They show whether the demuxer stopped early."""
     ticks_s = [float(stream.time_base or 0) for stream in container.streams]
     size = part.extent.end - part.start
     track_s = (track.duration or 0) * ticks_s[track.index]  # often only the whole file has one
     stated_s = track_s or (container.duration or 0) / av.time_base
     reached_s, reached_byte, position = 0.0, 0, 0
     try:
-        for packet in demux(container):
+        for packet in _demux(container):
             index = packet.stream.index
             if packet.pts is not None and (index == track.index or not track_s):
                 reached_s = max(reached_s, (packet.pts + (packet.duration or 0)) * ticks_s[index])
             position = (packet.pos or position) + packet.size
             reached_byte = max(reached_byte, position)
-            if index == track.index:
-                if packet.is_corrupt and not part.extent.checked:
-                    report.notice("is damaged or cut off: what cannot be decoded is left out")
-                yield packet
+            if index == track.index and packet.is_corrupt and not part.extent.checked:
+                report.damage("is damaged or cut off")
+            yield packet
     except av.FFmpegError:
         report.check_length(size, reached_byte, "readable bytes")
     is_stated = part.format.demuxer in _STATE_A_DURATION and part.extent.states_length
@@ -146,51 +151,3 @@ def _packets(container: Any, track: Any, part: Part, report: Report) -> Iterator
         report.check_length(stated_s, reached_s, "s")
     if not part.extent.checked and size - reached_byte > max(_TRAILER_BYTES, size // 50):
         report.notice(f"has {size - reached_byte} bytes at its end that were not decoded")
-
-
-def _with_own_pre_skip(packets: Iterator[Any]) -> Iterator[Any]:
-    """Leaves it to Opus's own header how many samples to drop at the start.
-
-    FFmpeg attaches a count to the first packet, which is too low unless the track declares 48 kHz.
-    """
-    for first in islice(packets, 1):
-        yield av.Packet(bytes(first))
-    yield from packets
-
-
-def _frames(packets: Iterable[Any], track: Any, report: Report) -> Iterator[Any]:
-    """Decodes past damage, and tells of the first packet that fails and of holes."""
-    tick_s, done_s, due_s = float(track.time_base or 0), 0.0, math.inf
-    decoder, failures = track.codec_context, 0
-    if decoder.name in _HAVE_CHECKSUMS:  # by default they conceal damage without a sign
-        decoder.options = {"err_detect": "crccheck+explode"}
-    for packet in chain(packets, [None]):  # None asks for what the decoder still holds
-        try:
-            frames = decoder.decode(packet)
-        except av.FFmpegError:
-            frames, failures = [], failures + 1
-            if failures == 1:
-                report.damage(f"is damaged at {done_s:.1f} s", "what cannot be decoded is left out")
-            elif failures > MAX_FAILED_PACKETS:
-                raise report.error(f"has over {MAX_FAILED_PACKETS} damaged packets") from None
-        for frame in frames:
-            if not (frame.sample_rate > 0 and 1 <= frame.layout.nb_channels <= MAX_CHANNELS):
-                raise report.error(f"is damaged, or has more than {MAX_CHANNELS} channels")
-            start_s = due_s if frame.pts is None else frame.pts * tick_s
-            if start_s > due_s + _JITTER_S:
-                report.hole(start_s - due_s, done_s)
-            seconds = frame.samples / frame.sample_rate
-            done_s, due_s = done_s + seconds, start_s + seconds
-            yield frame
-
-
-def _pieces(frames: Iterable[Any], rate: int | None) -> Iterator[Piece]:
-    """A broadcast may change its rate or channels, and each run of frames needs a new converter."""
-    for _, run in groupby(frames, lambda f: (f.sample_rate, f.layout.name, f.format.name)):
-        converter = av.AudioResampler("flt", rate=rate)
-        for frame in chain(run, [None]):
-            if frame is not None:
-                frame.pts = None  # the converter must not act on timestamps
-            for floats in converter.resample(frame):
-                form = Form(floats.sample_rate, floats.layout.nb_channels)
-                yield Piece(form, floats.to_ndarray().reshape(-1, form.channels))

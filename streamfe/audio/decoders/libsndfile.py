@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import IO
@@ -30,7 +30,7 @@ class ReadOnce(soundfile.SoundFile):  # type: ignore[misc]
         return False
 
 
-def decode(file: IO[bytes], part: Part) -> Iterator[Piece]:
+def decode(file: IO[bytes], part: Part) -> Generator[Piece, None, None]:
     form = None
     try:
         with ReadOnce(_nameless(file)) as sound:

@@ -1,8 +1,13 @@
 """What every decoder yields."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from streamfe.audio.blocks import Block
+from streamfe.audio.report import Jump, Report
+from streamfe.audio.surround import Speakers
 
 BLOCK_SIZE = 1 << 16
 MAX_BLOCK_VALUES = 1 << 20  # samples times channels
@@ -15,6 +20,7 @@ class Form(NamedTuple):
     channels: int
     length: int | None = None
     piped: bool = False  # the samples are to be passed on as they arrive
+    speakers: Speakers = ()
 
     @property
     def live(self) -> bool:
@@ -29,3 +35,11 @@ class Piece(NamedTuple):
 
     form: Form
     samples: Block
+
+
+def silence(jump: Jump, form: Form, report: Report) -> Iterator[Piece]:
+    """Tells of a jump as its turn comes, and gives its zeros a block at a time."""
+    report.jump(jump)
+    count, size = round(jump.seconds * form.sample_rate) if jump.is_filled else 0, form.block_size()
+    for done in range(0, count, size):
+        yield Piece(form, np.zeros((min(size, count - done), form.channels), np.float32))

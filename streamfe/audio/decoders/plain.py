@@ -46,7 +46,7 @@ def decode(
     """Reads `layout.size` bytes. If that is None, it reads to the end or `until_next_wav`."""
     decoder, frame_bytes = PcmDecoder(layout.encoding), layout.frame_bytes
     length = None if layout.size is None else layout.size // frame_bytes
-    form = Form(layout.sample_rate, layout.channels, length, stream.piped)
+    form = Form(layout.sample_rate, layout.channels, length, stream.piped, layout.speakers)
     yield Piece(form, decoder.decode(b"").reshape(0, layout.channels))
 
     align = _Aligner() if layout.padded_24_bit else bytes
