@@ -17,6 +17,7 @@ from streamfe.detection.endpointer import Endpointer
 from streamfe.detection.learned import LearnedDetector
 from streamfe.detection.level import LevelMeter
 from streamfe.detection.model import DetectorModel
+from streamfe.detection.splitter import Splitter
 from streamfe.detection.steering import Steering
 from streamfe.engine.frame import WorkingFrame, values
 from streamfe.engine.framing import Framer
@@ -80,6 +81,8 @@ def assemble(
         kept = KeepSpectrum(config, sum(stage.lookahead for stage in stages))
         stages = [kept, *stages, AttachSpectrum(config, kept.spectra)]
     chain += stages
+    if config.max_speech_ms:
+        chain.append(Splitter(config))
     check_chain(chain, values(dim))
     frame = WorkingFrame(window, config.fft_points, max(dim, _LEAST_WIDTH))
     return Pipeline(framer, frame, chain, environments)

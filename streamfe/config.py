@@ -8,6 +8,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from streamfe.analysis import Analysis, split_numbers
 from streamfe.errors import OptionError, first_problem
+from streamfe.frames import MAX_SPLIT_ROWS
 
 MAX_HELD_FRAMES = 360_000
 MAX_DIM = 4096
@@ -103,6 +104,9 @@ class Config(Analysis, frozen=True):
         30.0, ge=0, le=5000, description="The shortest speech that starts an utterance."
     )
     pause_ms: float = Field(600.0, ge=0, le=60_000, description="The pause that ends one.")
+    max_speech_ms: float | None = Field(
+        None, ge=100, le=600_000, description="The longest utterance; a longer one is split."
+    )
 
     def __init__(self, **options: Any) -> None:
         try:
@@ -161,6 +165,11 @@ class Config(Analysis, frozen=True):
         return self.hop_rate / self.stack_stride
 
     @property
+    def max_speech_rows(self) -> int:
+        """`max_speech_ms` in rows, or 0 for no limit."""
+        return int((self.max_speech_ms or 0) * self.frame_rate / 1000 + 1e-9)
+
+    @property
     def analysis(self) -> dict[str, Any]:
         """What a model must agree with: the analysis options that differ from their defaults."""
         return self.model_dump(
@@ -186,6 +195,12 @@ class Config(Analysis, frozen=True):
             raise ValueError("stack_before must be below stack_frames")
         if self.dim > MAX_DIM:
             raise ValueError(f"a row holds at most {MAX_DIM} values: lower stack_frames")
+        if self.max_speech_ms and not 1 <= self.max_speech_rows <= MAX_SPLIT_ROWS:
+            row_ms = 1000 / self.frame_rate
+            raise ValueError(
+                f"max_speech_ms must be from {row_ms:g} to {MAX_SPLIT_ROWS * row_ms:g} "
+                f"with rows {row_ms:g} ms apart"
+            )
         if self.rasta_pole is not None and self.rasta == "none":
             raise ValueError("rasta_pole needs a filter: set rasta to highpass or bandpass")
         if self.environment is not None and self.compensation not in ("sdcn", "fcdcn"):

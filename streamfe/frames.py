@@ -19,6 +19,9 @@ PAUSED = 16  # no speech for a while: only the noise floor adapts
 SPEECH_CHANGED = 32
 ENVIRONMENT_CHANGED = 64
 SOUNDING = 128  # the energy detector's own utterances; only stages see it
+# Above those bits, on a row at which `max_speech_ms` is passed: the rows so far since the cut.
+SPLIT_SHIFT = 8
+MAX_SPLIT_ROWS = 2**16 - 1  # flags are kept in a float32
 
 # Columns of a row's marks.
 FLAGS, ENVIRONMENT, SNR_DB, LEVEL_DB, FLOOR_DB = range(5)
@@ -182,7 +185,10 @@ class Frames:
 
     @property
     def events(self) -> list[Event]:
-        """Utterance starts and ends, and changes of environment, in order."""
+        """Utterance starts and ends, and changes of environment, in the order they became known.
+
+        A split by `max_speech_ms` is an end and a start at one frame, which may lie before `start`.
+        """
         events = []
         for row, value in enumerate(self._marks[: len(self.features), FLAGS].tolist()):
             if value < SPEECH_CHANGED:
@@ -192,6 +198,9 @@ class Frames:
                 events.append(
                     Event("utterance_start" if flags & SPEECH else "utterance_end", frame)
                 )
+            if since_cut := flags >> SPLIT_SHIFT:
+                cut = frame + 1 - since_cut
+                events += [Event("utterance_end", cut), Event("utterance_start", cut)]
             if flags & ENVIRONMENT_CHANGED:
                 name = self._environments[int(self._marks[row, ENVIRONMENT])]
                 events.append(Event("environment", frame, name))
@@ -200,7 +209,7 @@ class Frames:
         return events
 
     def _has(self, flag: int) -> NDArray[np.bool_]:
-        return (self.marks[:, FLAGS].astype(np.uint8) & flag).astype(np.bool_)
+        return (self.marks[:, FLAGS].astype(np.int32) & flag).astype(np.bool_)
 
 
 def joined(parts: Sequence[Frames]) -> Frames:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamfe.assembly import assemble, processing_stages, with_resamplers
 from streamfe.audio.samples import in_the_reference, not_audio, to_mono, to_reference
+from streamfe.compensation.fcdcn import Mfcdcn
 from streamfe.compensation.model import model_for
 from streamfe.compensation.selection import Evidence
 from streamfe.config import FILE_OPTIONS, Config
@@ -26,7 +27,7 @@ from streamfe.features.trace import KeepSpectrum
 from streamfe.formats.cmvn import load_cmvn
 from streamfe.frames import MARKS, EchoReport, Frames
 from streamfe.migrations import migrate_snapshot
-from streamfe.normalization.cmn import Moments
+from streamfe.normalization.cmn import Moments, UtteranceCmn
 from streamfe.presets import for_features_alone, resolve
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
@@ -41,6 +42,9 @@ class FrontEnd:
     `preset` names an entry of `PRESETS`, or is a `Config`, and `options` override it.
     `sample_rate` is that of the audio to be pushed, from 8000 to 192000 Hz. With `trace`, each
     row of `frames.marks` ends with the mel spectrum as it was heard, in dB.
+
+    `notices` lists what the user should know of this stream, such as a limit that was passed. Each
+    sentence is added once, and is also logged.
 
     Whatever needs compiling is compiled here. Use a front end from one thread at a time.
     """
@@ -64,7 +68,7 @@ class FrontEnd:
         chooses = self.config.compensation in ("sdcn", "fcdcn", "mfcdcn", "imfcdcn")
         self.environments = self._model.environments if self._model and chooses else ()
         self._trace = trace
-        self._warned_of_reference = False
+        self.notices: list[str] = []
         self._marks = MARKS + (self.config.bands if trace else 0) + 1  # the probability is last
         self.frame_count = self.sample_count = self.audio_count = 0
         self.reset()
@@ -105,6 +109,8 @@ class FrontEnd:
             raise not_audio(heard)
         if count == REFUSED_REFERENCE:
             raise in_the_reference(not_audio(played))
+        if self._utterance_lines:
+            self._check_held_frames()
         start = self.frame_count
         self.frame_count = start + count
         self.sample_count += length
@@ -164,6 +170,8 @@ class FrontEnd:
         self._flush = native(Pipeline.flush, pipeline, _NO_ROWS, _NO_ROWS)
         self._parts = dict(named_parts(parts))
         self._takes_reference = any(stage.takes_reference for stage in front)
+        holders = (s for s in pipeline.stages if isinstance(s, Mfcdcn | UtteranceCmn))
+        self._utterance_lines = [stage.line for stage in holders]
         self._plan_room(front)
         self.frame_count = self.sample_count = self.audio_count = 0
 
@@ -181,10 +189,22 @@ class FrontEnd:
         played = to_reference(reference, length)
         if self._takes_reference:
             return played
-        if not self._warned_of_reference:
-            self._warned_of_reference = True
-            logging.getLogger("streamfe").warning("the reference has no effect without echo=cancel")
+        self._tell("the reference has no effect without echo=cancel")
         return _NO_SAMPLES
+
+    def _check_held_frames(self) -> None:
+        if any(line.sent for line in self._utterance_lines):
+            limit = self.config.max_held_frames
+            self._tell(
+                f"an utterance is longer than max_held_frames ({limit:,} frames, "
+                f"{limit / self.config.hop_rate:g} s), so its first frames are normalised by only "
+                "a part of it: raise max_held_frames, or cut the audio shorter"
+            )
+
+    def _tell(self, notice: str) -> None:
+        if notice not in self.notices:
+            self.notices.append(notice)
+            logging.getLogger("streamfe").warning(notice)
 
     def mark_gap(self) -> None:
         """Say that audio was lost here. The next frame is flagged `lost`."""

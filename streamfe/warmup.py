@@ -30,7 +30,7 @@ Plan = tuple[Config, int, bool]  # a front end's options, its sample rate, and w
 
 # Between them and the presets, these use every stage. A stage is compiled once for all sizes.
 _VARIANTS: list[dict[str, Any]] = [
-    {"cmn": "sliding", "rasta": "highpass", "dither": 1},
+    {"cmn": "sliding", "rasta": "highpass", "dither": 1, "max_speech_ms": 1000},
     {"cmn": "utterance", "compensation": "mfcdcn"},
     {"compensation": "sdcn", "environment": "clean"},
     {"compensation": "fcdcn", "environment": "clean"},

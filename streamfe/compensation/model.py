@@ -21,6 +21,7 @@ from streamfe.engine import recurrent
 from streamfe.engine.archive import Arrays, Format, check_shapes, digest_of, read_shared
 from streamfe.errors import ModelError
 from streamfe.formats.atomic import atomic_write
+from streamfe.presets import PRESETS
 
 MODEL = Format("model", version=1, max_bytes=256 << 20, error=ModelError)
 MAX_ENVIRONMENTS = 254
@@ -162,7 +163,13 @@ def model_for(config: Config) -> Model | None:
     name = config.model or ("neural" if config.compensation == "neural" else "default")
     if config.compensation != "none" or config.model:
         model = load_model(name)
-        model.require(config)
+        try:
+            model.require(config)
+        except ModelError as error:
+            if not config.model or name not in PRESETS or name not in bundled_models():
+                raise
+            hint = f"To use {name} as it was made, give --preset {name} in place of model={name}"
+            raise ModelError(f"{error}. {hint}") from None
         return model
     if config.cmn == "running" and config.cmn_prior is None and name in bundled_models():
         model = load_model(name)  # only for the mean of clean speech, if it is the right one

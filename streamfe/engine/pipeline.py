@@ -18,6 +18,7 @@ from streamfe.frames import (
     LOST,
     MARKS,
     NO_ENVIRONMENT,
+    SOUNDING,
     SPEECH,
     SPEECH_CHANGED,
 )
@@ -99,7 +100,7 @@ class Pipeline(Stateful):
         for index in range(first, len(self.steps)):
             if not call_step(self.steps[index, 0], self.steps[index, 1], frame):
                 return 0
-        frame.flags &= SPEECH_CHANGED - 1  # which also drops those that only stages need
+        frame.flags &= ~(SPEECH_CHANGED | ENVIRONMENT_CHANGED | SOUNDING)
         if frame.flags & SPEECH != self.speech:
             frame.flags |= SPEECH_CHANGED
         if not 0 <= frame.environment < self.environments:

@@ -226,3 +226,9 @@ def test_a_refused_snapshot_names_the_cause_and_changes_nothing(speech, damage, 
     with pytest.raises(SnapshotError, match=cause):
         front_end.restore(damage(state))
     assert front_end.snapshot() == state
+
+
+@pytest.mark.parametrize(("preset", "model"), [("robust", "neural-2"), ("whisper", "robust-2")])
+def test_a_bundled_model_that_does_not_fit_points_to_its_preset(preset, model):
+    with pytest.raises(StreamfeError, match=f"--preset {model}"):
+        FrontEnd(preset, model=model)

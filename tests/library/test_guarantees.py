@@ -39,6 +39,7 @@ OPTIONS = [
     ("plp", {"dereverb": "wpe", "window_ms": 64, "hop_ms": 16}),
     ("kaldi-mfcc", {"edges": "symmetric", "window_ms": 8, "hop_ms": 20, "bands": 13}),
     ("neural", {"stack_frames": 3, "stack_stride": 4, "stack_before": 2}),
+    ("robust", {"max_speech_ms": 700, "delta_mode": "centered"}),
     ("lsmywe", {"lp_order": 40, "cepstra": 128}),
 ]
 CASES = [*((preset, {}) for preset in PRESETS), *OPTIONS]
