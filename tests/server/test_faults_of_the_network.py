@@ -22,9 +22,11 @@ from streamfe import Event, FrontEnd, extract
 from streamfe.data import SAMPLE
 from streamfe.errors import OptionError
 from streamfe.protocol import ServiceError
-from streamfe_clients.client import BlockingStream, BlockingSubscription, link
-from streamfe_server.core.session import Session
+from streamfe_clients.client import BlockingStream, BlockingSubscription, Stream, link
+from streamfe_server.core.service import Service
+from streamfe_server.settings import Settings
 from tests.rigs.cluster import NGINX_CONF, nginx, redis_server
+from tests.rigs.memory import Network
 from tests.rigs.server import PATIENCE_S, features_of, free_port, serve, wait_until
 from tests.rigs.wire import stalling, wire
 
@@ -73,10 +75,33 @@ def test_a_client_that_has_stopped_reading_goes_though_little_is_sent_to_it():
 
 
 @pytest.mark.parametrize("kind", ["snapshot", "reset"])
-def test_work_that_cannot_be_sliced_is_kept_off_the_event_loop(kind):
-    session = Session(FrontEnd("kaldi-fbank", cmn="sliding", cmn_window=6000))
-    assert session.is_slow(json.dumps({"type": kind}))
-    assert not session.is_slow('{"type": "flush"}')
+def test_one_streams_slow_snapshot_or_reset_does_not_hold_up_another(kind, speech, monkeypatch):
+    began, other_is_done, waits = threading.Event(), threading.Event(), []
+
+    async def main():
+        service = Service(Settings())
+        slow, other = (Stream("ws://127.0.0.1", 16000, preset="kaldi-mfcc") for _ in range(2))
+        slow._endpoint = other._endpoint = Network(service)
+        async with slow, other:
+            await other.flush()
+            await anext(other)
+            work = getattr(FrontEnd, kind)
+
+            def slowly(front_end):
+                began.set()
+                waits.append(other_is_done.wait(10))
+                return work(front_end)
+
+            monkeypatch.setattr(FrontEnd, kind, slowly)
+            await getattr(slow, kind)()
+            await asyncio.to_thread(began.wait)
+            items = [item async for item in other.process([speech[:8000]])]
+            other_is_done.set()
+            assert (await anext(slow)).type == kind
+        return items
+
+    assert len(features_of(asyncio.run(main()))) == 48
+    assert all(waits)
 
 
 def test_a_sender_that_stops_has_its_utterance_ended_and_its_frames_unchanged(server, speech):

@@ -46,7 +46,7 @@ def test_an_unmasked_message_or_one_inside_another_is_a_protocol_error(server, u
 
 
 def usual_messages(pcm):
-    """20 ms each, which the server answers as it reads them."""
+    """20 ms each."""
     return [Frame(Opcode.BINARY, pcm[i : i + 640]) for i in range(0, len(pcm), 640)]
 
 
@@ -98,3 +98,21 @@ def test_every_usual_message_and_its_frames_are_counted_at_once(server, speech):
         send_together(stream, usual_messages(speech[:3200].tobytes()))
         rows = len(stream.finish().features)
     assert list(counts() - before) == [rows, 10]
+
+
+def test_a_publisher_may_send_its_audio_its_end_and_a_close_at_once(server, speech):
+    goodbye = [Frame(Opcode.TEXT, b'{"type": "end"}'), Frame(Opcode.CLOSE, (1000).to_bytes(2))]
+    with (
+        wire(server, name="hasty", **OPTIONS) as stream,
+        wire(server, "/v1/streams/hasty") as subscriber,
+    ):
+        send_together(stream, usual_messages(speech[:96000].tobytes()) + goodbye)
+        heard = subscriber.until("done")
+    np.testing.assert_array_equal(heard.features, extract(speech[:96000], 16000, "kaldi-mfcc"))
+    assert heard.last["complete"]
+
+
+def test_text_that_is_not_utf8_is_a_protocol_error(server):
+    with wire(server, **OPTIONS) as stream:
+        send_together(stream, [Frame(Opcode.TEXT, b"\xff")])
+        assert stream.close_code() == 1007

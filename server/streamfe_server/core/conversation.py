@@ -1,7 +1,6 @@
 """A remote client's stream from its query to its end: admission, limits, draining and the log."""
 
 import asyncio
-from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from time import perf_counter
@@ -12,7 +11,7 @@ from streamfe.audio.pcm import PcmDecoder
 from streamfe.protocol import ServiceError, decode_text
 from streamfe_server.core.alarms import Alarm
 from streamfe_server.core.query import COMPRESSED, StreamQuery
-from streamfe_server.core.service import Disconnected, Service, TakeAtOnce
+from streamfe_server.core.service import Disconnected, Service
 from streamfe_server.core.session import SHORT_TEXT, Audio, Session
 from streamfe_server.core.stream import Stream
 from streamfe_server.logs import log
@@ -22,7 +21,10 @@ if TYPE_CHECKING:
 
 
 class Client(Protocol):
-    """What an adapter makes of its carrier. Once that is gone, each method raises Disconnected."""
+    """What an adapter makes of its carrier.
+
+    Once that is gone, `receive` gives what had arrived and then raises Disconnected.
+    """
 
     @property
     def address(self) -> str | None: ...
@@ -36,16 +38,8 @@ class Client(Protocol):
         """Waits while the client is not reading, which is what slows such a client down."""
 
 
-async def converse(
-    service: Service,
-    query: StreamQuery,
-    client: Client,
-    open_shortcut: Callable[[TakeAtOnce], None] | None = None,
-) -> None:
-    """Serve a client until it sends `end`. Any other ending is an exception.
-
-    `open_shortcut` is given a function, which the carrier may try on PCM while `receive` waits.
-    """
+async def converse(service: Service, query: StreamQuery, client: Client) -> None:
+    """Serve a client until it sends `end`. Any other ending is an exception."""
     with service.streams.occupy():
         stream = await _open(service, query, client)
         session = stream.session
@@ -61,8 +55,6 @@ async def converse(
                 await stream.deliver([session.warning("redis_unavailable", trouble)])
             for notice in session.front_end.config.notices:
                 await stream.deliver([session.warning("unused_option", notice)])
-            if open_shortcut and not decompression:
-                open_shortcut(stream.audio_at_once)
             with stream.running(), service.told_of_draining(client.send):
                 await _until_end_or_idle(service, stream, client, decompression)
         except Disconnected as gone:

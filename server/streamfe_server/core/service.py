@@ -20,9 +20,6 @@ from streamfe_server.publishing.local_hub import LocalHub
 from streamfe_server.settings import Settings
 
 Send = Callable[[bytes | str], Awaitable[None]]
-Write = Callable[[bytes | str], None]  # sends without waiting
-# Takes audio and writes the answers, with full flags or basic ones. Or it declines.
-TakeAtOnce = Callable[[Write, bool, bytes], bool]
 
 _MAX_MESSAGE_CHARS = 2000
 

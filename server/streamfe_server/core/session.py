@@ -14,7 +14,6 @@ from streamfe.frames import SPEECH, Event, Frames
 from streamfe.protocol import (
     AUDIO_STOPPED,
     MARK_BYTES,
-    TO_BASIC_FLAGS,
     VERSION,
     ServiceError,
     decode_text,
@@ -44,8 +43,7 @@ class Session:
         self.front_end = front_end
         self.decoder = decoder or PcmDecoder()
         self.dtype = dtype
-        self._place = Place(frame=front_end.frame_count)
-        self._rows_since = 0  # a `Place` is dear to make for every message, so it is made on demand
+        self.place = Place(frame=front_end.frame_count)
         self.stream_id: str | None = None  # if the stream is published
         self.tracing = False
         self.ended = False
@@ -69,16 +67,6 @@ class Session:
             "end": self._end,
         }
 
-    @property
-    def place(self) -> Place:
-        if self._rows_since:
-            self.place = Place(self._place.epoch, self._place.frame + self._rows_since)
-        return self._place
-
-    @place.setter
-    def place(self, place: Place) -> None:
-        self._place, self._rows_since = place, 0
-
     def describe(self, config: dict[str, Any]) -> dict[str, Any]:
         """The fields of `ready`."""
         front_end, rate = self.front_end, self.front_end.config.frame_rate
@@ -96,33 +84,12 @@ class Session:
         }
 
     def audio(self, audio: Audio) -> list[Batch]:
-        return self.answers(self.push(audio))
-
-    def push(self, audio: Audio) -> Frames:
-        """The frames that the audio completes. Give them to `answers`, or to `sole_answer`."""
         self._untouched = False
         samples = self.decoder.decode(audio) if isinstance(audio, bytes) else audio
-        return self.front_end.push(samples)
-
-    def answers(self, frames: Frames) -> list[Batch]:
-        batches = self.batches(frames)
+        batches = self.batches(self.front_end.push(samples))
         for advice in self.decoder.take_warnings():
             batches.append(self.warning("suspect_audio", advice))
         return batches
-
-    def sole_answer(self, frames: Frames, full_flags: bool) -> bytes | None:
-        """The frames message, if `answers` would hold nothing else. If not, this does nothing."""
-        rows = len(frames.features)
-        if self.tracing or self.decoder.warnings or not 0 < rows <= self._message_rows:
-            return None
-        marks = bytearray(MARK_BYTES * rows)
-        if self._write_marks(frames.full_marks(), marks):  # there are events
-            return None
-        flags = marks[::MARK_BYTES]
-        self._advance(flags)
-        if not full_flags:
-            marks[::MARK_BYTES] = flags.translate(TO_BASIC_FLAGS)
-        return frames_message(frames, self.dtype, marks)
 
     def control(self, text: str) -> list[Batch]:
         fields = decode_text(text)
@@ -197,7 +164,7 @@ class Session:
 
     def _advance(self, flags: bytearray) -> None:
         """Move the place and the pause on, over rows with these flags."""
-        self._rows_since += len(flags)
+        self.place = Place(self.place.epoch, self.place.frame + len(flags))
         if not flags[-1] & SPEECH:
             self.pause_left_s = None
             return

@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 
 from streamfe import FrontEnd
 from streamfe.errors import AudioError
-from streamfe.protocol import ServiceError, TimedEvents, encode_text, with_basic_flags
+from streamfe.protocol import ServiceError, TimedEvents, encode_text
 from streamfe_server.core.alarms import Alarm
 from streamfe_server.core.pacing import ChunkWatch, Pacer, RateWatch
-from streamfe_server.core.service import Send, Service, Write, tell
+from streamfe_server.core.service import Send, Service, tell
 from streamfe_server.core.session import Audio, Session
 from streamfe_server.metrics import TALLY
 from streamfe_server.publishing.batch import Batch
@@ -58,7 +58,6 @@ class Stream:
         self._pacer = Pacer(service.turns, self._sample_rate)
         self._chunks = ChunkWatch(self.active_at)
         self._rate = RateWatch(self._sample_rate * session.decoder.stride)
-        self._longest_message = service.settings.max_message_bytes
         self._events = TimedEvents(ready)
         self._stop = Alarm(self._audio_stopped)
         self._telling_of_stop: asyncio.Task[None] | None = None
@@ -117,32 +116,6 @@ class Stream:
             await pacer.wait()
             self.active_at = perf_counter()
         self._expect_more(length / stride, arrived)
-
-    def audio_at_once(self, write: Write, full_flags: bool, pcm: bytes) -> bool:
-        """Do as `audio` does, unless that would have to wait for something or refuse the size."""
-        session, pacer, length = self.session, self._pacer, len(pcm)
-        samples = length // session.decoder.stride
-        fits = 0 < samples <= pacer.slice and length <= self._longest_message
-        if not fits or pacer.credit < 0 or self._telling_of_stop:
-            return False
-        arrived = perf_counter()
-        frames = session.push(pcm)
-        pacer.charge(arrived, perf_counter(), samples)
-        ratio = self._rate.observe(length, arrived)
-        # Most audio calls for one message to one receiver. Batches would add a fifth to its cost.
-        is_plain = not (ratio or self._publication or self._events.interrupted)
-        if is_plain and (answer := session.sole_answer(frames, full_flags)):
-            TALLY.frames += len(frames.features)
-            write(answer)
-        else:
-            warnings = [self._rate_warning(ratio)] if ratio else []
-            self._trace_if_wanted()
-            for message in self._hand_out(warnings + session.answers(frames)):
-                write(message if full_flags else with_basic_flags(message))
-        self.active_at = perf_counter()
-        TALLY.latencies.append(self.active_at - arrived)
-        self._expect_more(samples, arrived)
-        return True
 
     async def control(self, text: str) -> None:
         """Take one of the protocol's text messages."""

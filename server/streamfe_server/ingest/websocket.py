@@ -1,7 +1,6 @@
 """A WebSocket as a client of the core: PCM and control messages in, frames and events out."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any
 
 from starlette.types import Receive, Scope, Send
@@ -11,10 +10,9 @@ from streamfe.config import Config
 from streamfe.protocol import FULL_FLAGS, SUBPROTOCOL, encode_text, with_basic_flags
 from streamfe_server.core.conversation import converse
 from streamfe_server.core.query import StreamQuery
-from streamfe_server.core.service import Disconnected, Service, TakeAtOnce, Write
+from streamfe_server.core.service import Disconnected, Service
 from streamfe_server.logs import address_text
 
-SHORTCUT = "streamfe.shortcut"
 _NORMAL_CLOSURE = 1000
 # A subscriber that knows only the basic flags may refuse a `config` with other options than
 # these.
@@ -28,18 +26,6 @@ _BASIC_OPTIONS = """
 """.split()  # noqa: SIM905
 _OF_THE_LAYOUT = ("sample_scale", "log_floor", "stack_", "cmvn", "cmn_")
 _DEFAULTS = Config().model_dump(mode="json")
-
-
-@dataclass(slots=True)
-class Shortcut:
-    """Our own server's ASGI extension. It gives `write`, and the app may set `take`.
-
-    Audio that comes while the app waits in `receive` is first offered to `take`. What that raises
-    comes out of `receive`.
-    """
-
-    write: Write | None = None
-    take: Callable[[bytes], bool] | None = None
 
 
 class Socket:
@@ -61,16 +47,9 @@ class Socket:
         event = await self._receive()
         if event["type"] == "websocket.disconnect":
             raise Disconnected(on_purpose=event["code"] == _NORMAL_CLOSURE)
-        if event["type"] == SHORTCUT:
-            raise event["error"]
         audio = event.get("bytes")
         message: bytes | str = event["text"] if audio is None else audio
         return message
-
-    def open_shortcut(self, take: TakeAtOnce) -> None:
-        shortcut = self.request.scope.get("extensions", {}).get(SHORTCUT)
-        if shortcut and (write := shortcut.write):
-            shortcut.take = lambda pcm: take(write, self._full_flags, pcm)
 
     async def send_ready(self, fields: dict[str, Any]) -> None:
         if "config" in fields and not self._full_flags:
@@ -90,10 +69,9 @@ class Socket:
         await self._act({"type": "websocket.close", "code": code, "reason": reason})
 
     async def _act(self, event: dict[str, Any]) -> None:
-        try:
+        # That the client has gone is left for `receive` to say, after the last that it sent.
+        with suppress(OSError):
             await self._send(event)
-        except (OSError, RuntimeError):  # the second, if uvicorn has closed the socket by itself
-            raise Disconnected(on_purpose=False) from None
 
 
 def _without_newer_options(config: dict[str, Any]) -> dict[str, Any]:
@@ -108,4 +86,4 @@ def _without_newer_options(config: dict[str, Any]) -> dict[str, Any]:
 
 async def stream(socket: Socket, service: Service) -> None:
     query = StreamQuery.parse(socket.request.query_params.multi_items())
-    await converse(service, query, socket, socket.open_shortcut)
+    await converse(service, query, socket)
