@@ -5,13 +5,21 @@ NEW_ENOUGH = import sys; sys.version_info >= (3, 11) or sys.exit( \
 	'streamfe needs Python 3.11 or later, and $(PYTHON) is %d.%d. Name another, as in: ' \
 	'make $(MAKECMDGOALS) PYTHON=python3.12' % sys.version_info[:2])
 
-.PHONY: run test lint lint-js models
+.PHONY: run install test quick lint lint-js models
 
 run: $(VENV)/.installed-terminal  ## the live monitor
 	$(BIN)/streamfe monitor
 
-test: $(VENV)/.installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+install: $(VENV)/.installed-test
+
+# Many tests wait in real time, so three workers keep two cores busy. Slow files start first.
+PYTEST = $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
+test: install
+	$(PYTEST) $(ARGS)
+
+quick: install
+	$(PYTEST) -m "not slow" $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check

@@ -1,11 +1,15 @@
 import os
 import signal
+from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 NO_CORPUS = "STREAMFE_CORPUS does not name the corpus folder"
+# A file that imports from one of these starts other programs, so all its tests count as slow.
+SLOW_RIGS = {f"tests.rigs.{name}" for name in ("browser", "cluster", "commands", "pulse", "server")}
 
 # A shell starts background jobs with Ctrl-C ignored, which the commands under test would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -14,6 +18,45 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--list-skipped",
+        type=Path,
+        metavar="FILE",
+        help="write the skipped tests to FILE, so that `pytest @FILE` can run them elsewhere",
+    )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if starts_programs(item.module) or "server" in item.fixturenames:
+            item.add_marker("slow")
+    # Files with slow tests go first, so that no worker is left alone with one at the end.
+    slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.path not in slow)
+
+
+@cache
+def starts_programs(module):
+    return any(getattr(value, "__module__", None) in SLOW_RIGS for value in vars(module).values())
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if listing := config.getoption("list_skipped"):
+        skipped = {report.nodeid for report in terminalreporter.stats.get("skipped", [])}
+        listing.write_text("".join(f"{name}\n" for name in sorted(skipped)))
+    if (count := config.getoption("durations")) is not None:
+        seconds = Counter()
+        for reports in terminalreporter.stats.values():
+            for report in reports:
+                if isinstance(report, pytest.TestReport):
+                    seconds[report.fspath] += report.duration
+        terminalreporter.section("slowest files")
+        for path, total in seconds.most_common(count or None):
+            terminalreporter.line(f"{total:.0f}s {path}")
 
 
 @pytest.hookimpl(wrapper=True)

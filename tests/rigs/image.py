@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import stat
 import subprocess
@@ -56,6 +57,13 @@ def check_frames(server, samples, rate, tolerance=0.0):
     print(f"image: {len(features)} frames equal the library's, within {tolerance:g}")
 
 
+def run_main_job(container, root):
+    """installed.py, which decodes each container format, as the image's own user."""
+    shutil.copy(Path(__file__).with_name("installed.py"), root / "tmp")
+    job = ["portable-cpu", "python3", "-I", "installed.py"]
+    subprocess.run(["buildah", "run", "--workingdir=/tmp", container, "--", *job], check=True)
+
+
 def files_outside_tmp(root):
     """Those that the server's user can have written; buildah's own mount points are root's."""
     paths = (path for path in root.rglob("*") if path.relative_to(root).parts[0] != "tmp")
@@ -96,6 +104,8 @@ def main(image):
             stream.end()
             assert list(stream)[-1].type == "done"
         assert server.process.wait(60) == 0
+
+    run_main_job(container, root)
 
     # What an older processor gets: no kernel in the image fits, so they are compiled into /tmp.
     # Without fused multiply-add they round differently from this machine's.
