@@ -35,7 +35,7 @@ _RESTART_S = 1.0
 class _Packet(NamedTuple, Generic[Content]):
     start_s: float
     seconds: float
-    step_s: float  # the least that a loss just before it would take away
+    step_s: float
     content: Content
 
 
@@ -69,12 +69,12 @@ class Clock(Generic[Content]):
         return bool(self._held)
 
     def take(
-        self, content: Content, start_s: float | None, seconds: float, packets: int = 1
+        self, content: Content, start_s: float | None, seconds: float, step_s: float | None = None
     ) -> Iterator[Content | Jump]:
-        """What can be played now. `content` may be several `packets` that share one timestamp."""
+        """What can be played now. `step_s` is the least that can be lost, if not `seconds`."""
         start_s = self._next_s if start_s is None else start_s
         self._next_s = start_s + seconds
-        packet = _Packet(start_s, seconds, seconds / packets, content)
+        packet = _Packet(start_s, seconds, seconds if step_s is None else step_s, content)
         if self._last is None:
             yield from self._begin(start_s)
         elif start_s < self._last.start_s:
@@ -134,7 +134,7 @@ class Clock(Generic[Content]):
 
     def _hole(self, seconds: float, step_s: float) -> Iterator[Jump]:
         went_back_s, self._went_back_s = self._went_back_s, 0.0
-        if abs(seconds - went_back_s) < 2 * step_s < went_back_s:  # back to where they had been
+        if abs(seconds - went_back_s) < _HELD_S < went_back_s:  # the timestamps have returned
             self._due_s += seconds
             return
         whole_packets_s = round(seconds / step_s) * step_s if step_s else 0.0

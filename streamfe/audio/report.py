@@ -57,8 +57,11 @@ class Report:
             predicate = f"has more faults than these {MAX_NOTICES}"
         if (sentence := f"{self.name} {predicate}") not in self.notices:
             self.notices.append(sentence)
-            if self._log:
-                _log.warning("%s", sentence)
+            self.tell(sentence)
+
+    def tell(self, sentence: str) -> None:
+        if self._log:
+            _log.warning("%s", sentence)
 
     def damage(self, predicate: str) -> None:
         self.notice(f"{predicate}: what cannot be decoded is left out")

@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.signal import resample_poly
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
@@ -20,10 +22,12 @@ from streamfe import Frames, extract
 from streamfe.audio.pcm import PcmDecoder
 from streamfe_clients.client import BlockingAnnouncements, BlockingStream, BlockingSubscription
 from tests.rigs.cluster import nginx, redis_server
+from tests.rigs.packets import FAULT, disturbed
 from tests.rigs.server import COMPILE_S, PATIENCE_S, STREAMFE, features_of, serve, wait_until
 from tests.rigs.wire import wire
 
 NOISE = np.random.default_rng(0).bytes(8000)  # a second of mu-law
+SILENT = b"\xff"
 
 
 class Call:
@@ -72,7 +76,8 @@ def test_both_tracks_are_published_with_their_options_and_a_jump_is_a_gap(server
         twilio.say("stop", callSid="CA1")
         opened = {fields["name"]: fields for fields in next_of(announcements, "opened", 2)}
         assert len(next_of(announcements, "ended", 2)) == 2
-    for name, audio, gaps in (("CA1-inbound", NOISE, []), ("CA1-outbound", NOISE[::-1], [48])):
+    filled = NOISE[::-1][:4000] + 160 * SILENT + NOISE[::-1][4000:]
+    for name, audio, gaps in (("CA1-inbound", NOISE, []), ("CA1-outbound", filled, [48])):
         with BlockingSubscription(
             server.ws_url, name, stream_id=opened[name]["stream_id"]
         ) as track:
@@ -82,6 +87,86 @@ def test_both_tracks_are_published_with_their_options_and_a_jump_is_a_gap(server
         notices = [i for i in items if not isinstance(i, Frames) and i.type in ("gap", "done")]
         assert [notice.fields["frame"] for notice in notices[:-1]] == gaps
         assert notices[-1].fields["complete"]
+
+
+def published(server, act):
+    """What subscribers get of each stream that `act` opens and ends. It returns their count."""
+    with BlockingAnnouncements(server.ws_url) as announcements:
+        ended = next_of(announcements, "ended", act())
+    streams = {}
+    for fields in ended:
+        with BlockingSubscription(server.ws_url, **fields) as track:
+            streams[fields["name"]] = list(track)
+    return streams
+
+
+def gaps_in(items):
+    return [i.fields["frame"] for i in items if not isinstance(i, Frames) and i.type == "gap"]
+
+
+def as_features(mulaw):
+    return extract(PcmDecoder("mulaw").decode(mulaw), 8000, "kaldi-mfcc")
+
+
+@settings(max_examples=10)
+@given(st.lists(FAULT, min_size=1, max_size=4))
+def test_a_call_keeps_its_time_whatever_befalls_its_packets(server, faults):
+    packets = [NOISE[at : at + 160] for at in range(0, 8000, 160)]
+    order = disturbed(packets, faults)
+
+    def act():
+        with call(server) as twilio:
+            twilio.start(preset="kaldi-mfcc")
+            for number in order:
+                twilio.media("inbound", 20 * number, packets[number])
+            twilio.say("stop")
+        return 1
+
+    (items,) = published(server, act).values()
+    found, whole = features_of(items), as_features(NOISE)
+    assert found.shape == whole.shape
+    # Only frames beside a packet that was lost or late may differ, after a gap.
+    astray = {n for n in range(50) if n not in order or max(order[: order.index(n) + 1]) > n}
+    changed = np.flatnonzero((found != whole).any(axis=1))
+    assert all({*range(row // 2 - 1, row // 2 + 3)} & astray for row in changed)
+    assert bool(gaps_in(items)) == bool(len(changed))
+
+
+def test_a_side_that_starts_late_or_pauses_is_muted_and_a_leap_is_only_a_gap(server):
+    def act():
+        with call(server) as twilio:
+            twilio.start(["inbound", "outbound"], preset="kaldi-mfcc")
+            twilio.media("inbound", 140, NOISE)
+            twilio.media("outbound", 2140, NOISE)
+            twilio.media("inbound", 36_000_000, NOISE)
+            twilio.say("stop")
+        return 2
+
+    streams = published(server, act)
+    late, leaping = streams["CA1-outbound"], streams["CA1-inbound"]
+    np.testing.assert_array_equal(features_of(late), as_features(16000 * SILENT + NOISE))
+    assert np.concatenate([i.muted for i in late if isinstance(i, Frames)])[:195].all()
+    np.testing.assert_array_equal(features_of(leaping), as_features(2 * NOISE))
+    assert (gaps_in(late), gaps_in(leaping)) == ([0], [98])
+    assert "past the limit" in server.logs()
+
+
+def test_a_calls_second_stream_gets_a_name_of_its_own(server):
+    def act():
+        with call(server) as first, call(server) as second:
+            for count, twilio in enumerate((first, second), 1):
+                twilio.start(preset="kaldi-mfcc")
+                twilio.media("inbound", 0, NOISE)
+                wait_until(
+                    lambda count=count: len(server.get("/v1/streams").json()["streams"]) == count
+                )
+            first.say("stop")
+            second.say("stop")
+        return 2
+
+    streams = published(server, act)
+    assert streams.keys() == {"CA1-inbound", "CA1-MZ1-inbound"}
+    assert [len(features_of(items)) for items in streams.values()] == [98, 98]
 
 
 @pytest.mark.parametrize(
@@ -107,7 +192,8 @@ def test_a_bad_call_gets_a_named_error_and_leaves_nothing(server, misdeed, code)
     wait_until(lambda: server.metric("streamfe_streams") == 0)
 
 
-def test_a_stalled_or_endless_call_ends_and_a_silent_side_does_not():
+@pytest.mark.slow
+def test_a_call_with_no_audio_ends_and_a_silent_side_or_a_pause_does_not():
     with serve("--idle-seconds", 1, "--max-message-bytes", 4096, ready=False) as server:
         for begin in (lambda twilio: None, Call.start):
             with call(server) as twilio:
@@ -119,7 +205,9 @@ def test_a_stalled_or_endless_call_ends_and_a_silent_side_does_not():
                 twilio.media("inbound", 100 * turn, NOISE[:800])
                 with pytest.raises(TimeoutError):
                     twilio.socket.recv(0.1)
-            twilio.media("inbound", 2500, NOISE)
+            with pytest.raises(TimeoutError):
+                twilio.socket.recv(2)
+            twilio.media("inbound", 4500, NOISE)
             assert twilio.error()["code"] == "too_large"
 
 

@@ -6,6 +6,7 @@ import json
 import re
 import struct
 from contextlib import suppress
+from pathlib import Path
 
 import av
 import numpy as np
@@ -94,12 +95,45 @@ def test_chained_ogg_gives_both_parts(server):
         np.testing.assert_array_equal(client.finish().features, as_a_file(data))
 
 
-def test_a_jump_in_the_timestamps_is_a_gap(server):
-    data = recording("-af asetpts=PTS+gte(T\\,1)/TB -c:a libopus -f webm", piped=True)
-    with wire(server, **CONTAINER) as client:
+@pytest.mark.parametrize("muxer", ["webm", "ogg -page_duration 20000"])
+@pytest.mark.parametrize(("hole_s", "filled_s"), [(1, 1), (120, 120), (36000, 0)])
+def test_a_hole_in_the_timestamps_is_a_gap_and_muted_frames(server, muxer, hole_s, filled_s):
+    holed = f"-af asetpts=PTS+{hole_s}*gte(T\\,1)/TB -c:a libopus -b:a 12k -f {muxer}"
+    data, full_flags = recording(holed, piped=True), {"subprotocols": ["streamfe.full-flags"]}
+    with wire(server, socket_options=full_flags, **CONTAINER) as client:
         client.send(data)
-        (gap,) = client.finish().of("gap")
+        heard = client.finish()
+    (gap,) = heard.of("gap")
     assert gap["frame"] == pytest.approx(100, abs=30)
+    assert ("past the limit" in gap["message"]) == (not filled_s)
+    assert len(heard.indices) == pytest.approx(100 * (3 + filled_s), abs=4)
+    assert (heard.marks["flags"][gap["frame"] + 5 :][: max(100 * filled_s - 10, 0)] & 8).all()
+    np.testing.assert_array_equal(heard.features, as_a_file(data))
+
+
+def test_a_track_is_chosen_live_and_in_an_upload(server):
+    tracks = "-f lavfi -i sine=d=3 -map 1 -map 0 -metadata:s:a:1 language=eng"
+    data = recording(f"{tracks} -c:a libopus -f webm", piped=True)
+    expected = as_a_file(made("WebM Opus"))
+    with wire(server, track="eng", **CONTAINER) as client:
+        client.send(data)
+        np.testing.assert_array_equal(client.finish().features, expected)
+    answer = server.request("POST", "/v1/extract?preset=kaldi-mfcc&track=1", content=data)
+    np.testing.assert_array_equal(np.load(io.BytesIO(answer.content)), expected)
+    with wire(server, track=1) as client:
+        assert "track needs encoding=container" in client.refusal()[1]
+
+
+def test_an_upload_with_no_header_needs_its_encoding(server):
+    data = recording("-f g722")
+    answers = [
+        server.request("POST", f"/v1/extract?preset=kaldi-mfcc{query}", content=data)
+        for query in ("&encoding=g722", "", "&encoding=mp3")
+    ]
+    np.testing.assert_array_equal(
+        np.load(io.BytesIO(answers[0].content)), as_a_file(recording("g722.wav"))
+    )
+    assert [answer.json()["code"] for answer in answers[1:]] == ["bad_audio", "bad_option"]
 
 
 @pytest.mark.parametrize("kind", ["Ogg Opus", "WebM Opus", "MP4 AAC"])
@@ -138,6 +172,7 @@ def listing_a_billion_packets():
         (lambda: damaged("MP4 AAC"), "damaged"),
         (lambda: made("WebM Opus")[3000:], "first slice"),
         (lambda: 2 * made("WebM Opus"), "starts again"),
+        (lambda: 2 * made("MP4 AAC"), "starts again"),
         (lambda: recording("aac.m4a"), "not fragmented"),
         (lambda: recording("s16.wav"), "does not start as WebM"),
         (lambda: made("WebM Opus")[:200], "before any of its audio"),
@@ -232,3 +267,23 @@ def test_chromiums_recorder_gives_the_frames_of_its_file_while_it_records(server
     rows = [parse_frames(message)[1] for _, message in messages]
     np.testing.assert_array_equal(np.concatenate(rows), as_a_file(data, "robust"))
     assert len(rows) > 10
+
+
+@pytest.mark.slow
+def test_the_docs_recorder_example_records(server):
+    text = (Path(__file__).parents[2] / "docs" / "carriers.md").read_text()
+    example = re.search(r"```js\n(.*?)```", text, re.DOTALL)[1]
+    until_frames = """
+        await new Promise((resolve, reject) => {
+            socket.onmessage = ({ data }) => data instanceof Blob && resolve();
+            setTimeout(() => reject(new Error("no frames came")), 30000);
+        });
+        recorder.stop();
+        return await new Promise((resolve) => (socket.onclose = ({ code }) => resolve(code)));
+    """
+    script = example.replace("ws://127.0.0.1:8000", server.ws_url) + until_frames
+    with (
+        chromium("--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream") as browser,
+        monitor_page(browser, f"{server.url}/healthz", ["404"]) as page,
+    ):
+        assert page.evaluate(f"async () => {{ {script} }}") == 1000

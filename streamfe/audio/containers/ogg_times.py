@@ -21,7 +21,7 @@ class NotTimedError(Exception):
 class Opus:
     """RFC 7845."""
 
-    rate = 48000
+    rate, has_even_packets = 48000, True
 
     def __init__(self, headers: list[bytes]) -> None:
         self.channels = headers[0][9]
@@ -38,7 +38,7 @@ class Opus:
 class Vorbis:
     """Vorbis I. A packet's block overlaps the one before, so its samples depend on both."""
 
-    pre_skip, has_layout = 0, True
+    pre_skip, has_layout, has_even_packets = 0, True, False
 
     def __init__(self, headers: list[bytes]) -> None:
         self.channels = headers[0][11]

@@ -22,7 +22,7 @@ from streamfe.audio.containers.ogg_pages import (
     PageWriter,
     segments_of,
 )
-from streamfe.audio.containers.ogg_times import Audio, NotTimedError, PacketReader, Vorbis
+from streamfe.audio.containers.ogg_times import Audio, NotTimedError, Opus, PacketReader, Vorbis
 from streamfe.audio.decoders.feed import Feed
 from streamfe.audio.decoders.libsndfile import ReadOnce
 from streamfe.audio.decoders.pieces import Form, Piece, silence
@@ -65,7 +65,7 @@ class _Mender:
             yield from writer.write([header], 0)
         # Only Vorbis may start before zero. Pion's Opus does, since it stamps a packet's start.
         granule = min(first.start, 0) if isinstance(codec, Vorbis) else 0
-        for item in self._on_the_clock(first, audio, codec.rate):
+        for item in self._on_the_clock(first, audio, codec):
             if isinstance(item, Jump):
                 self.jumps.append(((granule - codec.pre_skip) / codec.rate, item))
                 continue
@@ -90,12 +90,13 @@ class _Mender:
                 return
 
     def _on_the_clock(
-        self, first: Audio, rest: Iterator[Audio], rate: int
+        self, first: Audio, rest: Iterator[Audio], codec: Opus | Vorbis
     ) -> Iterator[Audio | Jump]:
+        rate = codec.rate
         clock: Clock[Audio] = Clock(self._report, origin_of(first.start / rate, self._report))
         for audio in chain([first], rest):
-            seconds = sum(audio.samples) / rate
-            yield from clock.take(audio, audio.start / rate, seconds, len(audio.packets))
+            step_s = min(audio.samples) / rate if codec.has_even_packets else 0.0
+            yield from clock.take(audio, audio.start / rate, sum(audio.samples) / rate, step_s)
         yield from clock.flush()
 
 

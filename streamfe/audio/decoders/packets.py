@@ -130,9 +130,11 @@ def _on_the_clock(
     clock: Clock[Frames] = Clock(
         report, origin_s, may_restart=demuxer in _MAY_RESTART, shortest_hole_s=shortest_s
     )
+    step_s = 0.0 if track.codec_context.name == "vorbis" else None  # its packets vary in length
     for frames in decoded:
         start_s = frames[0].pts * tick_s if tick_s and frames[0].pts is not None else None
-        yield from clock.take(frames, start_s, sum(f.samples / f.sample_rate for f in frames))
+        seconds = sum(frame.samples / frame.sample_rate for frame in frames)
+        yield from clock.take(frames, start_s, seconds, step_s)
     yield from clock.flush()
 
 
