@@ -30,11 +30,15 @@ VERSION = 1
 DTYPES = ("float32", "float16")  # a frames message names one by its index
 SUBPROTOCOL = "streamfe"
 FULL_FLAGS = "streamfe.full-flags"  # the subprotocol that asks for all eight bits of a row's flags
+WITH_AUDIO = "streamfe.audio"  # the one that asks for those, and for the audio of `audio=true`
 AUDIO_STOPPED = "audio_stopped"
 MARK_BYTES = 4  # after the features, for each row: flags, environment, SNR and level
 TO_BASIC_FLAGS = bytes(flags & (SPEECH | CLIPPED | LOST) for flags in range(256))
 
 _HEADER = struct.Struct("<BBHIQ")  # version, dtype, dim, rows, index of the first row
+_AUDIO_VERSION = 2  # of a frames message that goes on with audio
+_AUDIO_HEADER = struct.Struct("<Q")  # the index of the first sample
+_S16, _S16_SCALE = np.dtype("<i2"), 32768
 _WIRE_FLAGS = SPEECH | CLIPPED | LOST | MUTED
 _PROBABILITY_SHIFT, _PROBABILITY_STEPS = 4, 15  # it takes the upper half of the flags
 _WIRE_DTYPES = _FLOAT32, _FLOAT16 = np.dtype("<f4"), np.dtype("<f2")
@@ -82,6 +86,41 @@ class ServiceError(StreamfeError):
 
     def __str__(self) -> str:
         return str(self.args[1])
+
+
+class Pcm(NamedTuple):
+    """A stretch of a stream's audio, as it travels: 16-bit samples, from the index `start` on."""
+
+    start: int
+    data: bytes
+
+    @classmethod
+    def of(cls, audio: NDArray[np.float32], start: int) -> "Pcm":
+        steps = np.rint(audio * _S16_SCALE).clip(-_S16_SCALE, _S16_SCALE - 1)
+        return cls(start, steps.astype(_S16).tobytes())
+
+    @classmethod
+    def decode(cls, encoded: bytes) -> "Pcm":
+        return cls(_AUDIO_HEADER.unpack_from(encoded)[0], encoded[_AUDIO_HEADER.size :])
+
+    def encode(self) -> bytes:
+        return _AUDIO_HEADER.pack(self.start) + self.data
+
+    @property
+    def samples(self) -> int:
+        return len(self.data) // _S16.itemsize
+
+    @property
+    def end(self) -> int:
+        return self.start + self.samples
+
+    def since(self, sample: int) -> "Pcm":
+        if sample <= self.start:
+            return self
+        return Pcm(sample, self.data[_S16.itemsize * (sample - self.start) :])
+
+    def floats(self) -> NDArray[np.float32]:
+        return np.frombuffer(self.data, _S16).astype(np.float32) / np.float32(_S16_SCALE)
 
 
 def encode_text(kind: str, /, **fields: object) -> str:
@@ -134,10 +173,27 @@ def frames_message(frames: Frames, dtype: str, marks: bytes | bytearray) -> byte
 
 
 def encode_frames(frames: Frames, dtype: str = "float32") -> bytes:
-    """A frames message with full flags."""
+    """A frames message with full flags, and no audio."""
     marks = bytearray(MARK_BYTES * len(frames))
     write_marks(frames.listed_marks(), marks)
     return frames_message(frames, dtype, marks)
+
+
+def no_rows(dtype: str, dim: int, start: int) -> bytes:
+    """An empty frames message, to carry audio that completes no row."""
+    return _HEADER.pack(VERSION, DTYPES.index(dtype), dim, 0, start)
+
+
+def with_audio(message: bytes, audio: Pcm) -> bytes:
+    return b"%c%b%b" % (_AUDIO_VERSION, message[1:], audio.encode())
+
+
+def without_audio(message: bytes) -> bytes | None:
+    """A frames message for a client that has not asked for audio. None if it has no rows."""
+    if message[0] != _AUDIO_VERSION:
+        return message
+    *_, rows, _, end = _read_header(message)
+    return b"%c%b" % (VERSION, message[1:end]) if rows else None
 
 
 def decode_frames(message: bytes, with_probability: bool = False) -> Frames:
@@ -145,9 +201,9 @@ def decode_frames(message: bytes, with_probability: bool = False) -> Frames:
 
     `with_probability` is what `ready` gave as `speech_probability`.
     """
-    index, dim, rows, start = _read_header(message)
+    index, dim, rows, start, end = _read_header(message)
     features = np.frombuffer(message, _WIRE_DTYPES[index], rows * dim, _HEADER.size)
-    tail = np.frombuffer(message, np.uint8, offset=_HEADER.size + features.nbytes).reshape(rows, 4)
+    tail = np.frombuffer(message[end - MARK_BYTES * rows : end], np.uint8).reshape(rows, MARK_BYTES)
     marks = np.empty((rows, MARKS + with_probability), np.float32)
     marks[:, FLAGS] = tail[:, 0] & _WIRE_FLAGS
     marks[:, ENVIRONMENT] = tail[:, 1]
@@ -156,7 +212,11 @@ def decode_frames(message: bytes, with_probability: bool = False) -> Frames:
     if with_probability:
         marks[:, -1] = (tail[:, 0] >> _PROBABILITY_SHIFT) / _PROBABILITY_STEPS
     features = features.reshape(rows, dim).astype(np.float32)
-    return Frames(features, start, marks, with_probability=with_probability)
+    frames = Frames(features, start, marks, with_probability=with_probability)
+    if message[0] == _AUDIO_VERSION:
+        audio = Pcm.decode(message[end:])
+        frames.audio, frames.audio_start = audio.floats(), audio.start
+    return frames
 
 
 def drop_rows(message: bytes, count: int) -> bytes:
@@ -234,11 +294,14 @@ def _fewest_speech_steps(config: Mapping[str, Any]) -> int:
     return round(_PROBABILITY_STEPS * float(config.get("speech_threshold", 0.5)))
 
 
-def _read_header(message: bytes) -> tuple[int, int, int, int]:
+def _read_header(message: bytes) -> tuple[int, int, int, int, int]:
+    """The dtype's index, dim, rows, the first row's index, and where the rows' marks end."""
     if len(message) >= _HEADER.size:
         version, index, dim, rows, start = _HEADER.unpack_from(message)
-        if version == VERSION and index < len(DTYPES):
-            row_bytes = dim * _WIRE_DTYPES[index].itemsize + MARK_BYTES
-            if len(message) == _HEADER.size + rows * row_bytes:
-                return index, dim, rows, start
-    raise ServiceError("bad_message", f"a binary message is not frames of version {VERSION}")
+        if index < len(DTYPES):
+            end = _HEADER.size + rows * (dim * _WIRE_DTYPES[index].itemsize + MARK_BYTES)
+            audio_bytes = len(message) - end - _AUDIO_HEADER.size
+            has_audio = version == _AUDIO_VERSION and audio_bytes >= 0 and audio_bytes % 2 == 0
+            if has_audio or (version == VERSION and len(message) == end):
+                return index, dim, rows, start, end
+    raise ServiceError("bad_message", "a binary message is not frames of version 1 or 2")

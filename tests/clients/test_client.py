@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from streamfe import Event, FrontEnd, extract
-from streamfe.errors import AudioError, OptionError
+from streamfe.errors import AudioError, OptionError, SnapshotError
 from streamfe.frames import Frames, joined
 from streamfe.protocol import ServiceError
 from streamfe_clients.client import (
@@ -84,10 +84,14 @@ def test_a_snapshot_starts_another_stream(server, speech):
         stream.send(speech[:200_000])
         stream.snapshot()
         first = until(stream, "snapshot")
-    state = base64.b64decode(first[-1].fields["state"])
-    with BlockingStream(server.ws_url, 16000, state=state) as stream:
-        rest = list(stream.process([speech[200_000:]]))
-    np.testing.assert_array_equal(features_of(first + rest), extract(speech, 16000))
+    text = first[-1].fields["state"]
+    for state in (text, base64.b64decode(text)):
+        with BlockingStream(server.ws_url, 16000, state=state) as stream:
+            rest = list(stream.process([speech[200_000:]]))
+        np.testing.assert_array_equal(features_of(first + rest), extract(speech, 16000))
+    for state in ("saved.state", first[-1].fields):
+        with pytest.raises(SnapshotError, match="base64"):
+            BlockingStream(server.ws_url, 16000, state=state)
 
 
 def test_outages(speech):

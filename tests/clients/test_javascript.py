@@ -16,7 +16,9 @@ from streamfe import FrontEnd
 from streamfe.frames import joined
 from tests.rigs.browser import chromium, monitor_page
 from tests.rigs.cluster import nginx, redis_server
-from tests.rigs.server import COMPILE_S, free_port, serve
+from tests.rigs.server import COMPILE_S, PATIENCE_S, free_port, serve
+from tests.rigs.sounds import with_echo
+from tests.server.test_audio import needs_echo
 
 PACKAGE = Path(__file__).parents[2] / "clients" / "js"
 HOSTS = ("127.0.0.2", "127.0.0.3")
@@ -30,16 +32,19 @@ import { Stream, Subscription } from "streamfe";
 const [url, token] = process.argv.slice(2);
 const audio = new Int16Array(new Uint8Array(readFileSync("speech.raw")).buffer);
 const settings = { sampleRate: 16000, encoding: "s16le", snapshotSeconds: 3, timed_events: false };
+settings.audio = true;
 const stream = await Stream.open(url, { ...settings, name: "node é", token });
 const subscription = await Subscription.open(url, "node é", { token });
 
 async function gather(client, onRows = () => {}) {
-  const [rows, texts] = [[], []];
+  const [rows, texts, audio] = [[], [], []];
   for await (const item of client) {
     if (item.type !== "frames") texts.push(item);
     else onRows(rows.push(...item.rows().map(({ features }) => [...features])));
+    if (item.audio && item.audioStart !== audio.length) throw new Error("the audio jumps");
+    for (const sample of item.audio ?? []) audio.push(32768 * sample);
   }
-  return { rows, texts };
+  return { rows, texts, audio };
 }
 
 let halfway;
@@ -98,11 +103,69 @@ def test_node_gets_the_librarys_frames_through_a_replica_that_dies(project, spee
     expected = joined([front_end.push(speech), front_end.flush()])
     for result in json.loads(output):
         assert np.array(result["rows"], np.float32).tobytes() == expected.features.tobytes()
+        assert result["audio"] == speech.tolist()
         kinds = [text["type"] for text in result["texts"]]
         assert ("reconnected" in kinds, "gap" in kinds, kinds[-1]) == (True, False, "done")
     events = [(t["type"], t["frame"]) for t in json.loads(output)[0]["texts"] if "frame" in t]
     assert events == [(event.type, event.frame) for event in expected.events]
     assert refusal == "bad_option"
+
+
+def run_in_node(project, program, *arguments):
+    (project / "short.js").write_text(program)
+    command = ["node", "short.js", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, cwd=project, timeout=PATIENCE_S))
+
+
+# A socket like Node's own, which has no `terminate`, and whose handshake is never answered.
+HANGING = """
+import { Stream } from "streamfe";
+let closed = false;
+globalThis.WebSocket = class { readyState = 0; close() { closed = true; } };
+const after = setTimeout;
+globalThis.setTimeout = (job, milliseconds) => after(job, milliseconds / 1000);
+const { code } = await Stream.open("ws://127.0.0.1", { sampleRate: 16000 }).catch((error) => error);
+console.log(JSON.stringify([code, closed]));
+"""
+
+
+def test_a_handshake_that_times_out_is_closed(project):
+    assert run_in_node(project, HANGING) == ["unreachable", True]
+
+
+CANCELLING = """
+import { readFileSync } from "node:fs";
+import { Stream } from "streamfe";
+const read = (name) => new Float32Array(new Uint8Array(readFileSync(name)).buffer);
+const [heard, played] = [read("heard.raw"), read("played.raw")];
+const stream = await Stream.open(process.argv[2], { sampleRate: 16000, preset: "voice", echo: "cancel" });
+const [refusals, audio, reports] = [[], [], []];
+for (const beside of [{ reference: played.subarray(1) }, { reference: played.map(() => NaN) }, played]) {
+  await stream.send(heard, beside).catch(({ message }) => refusals.push(message));
+}
+await stream.send(heard, { reference: played });
+await stream.send(heard.subarray(0, 500));
+stream.end();
+for await (const item of stream) {
+  if (item.type === "echo") reports.push(item);
+  for (const sample of item.audio ?? []) audio.push(sample);
+}
+console.log(JSON.stringify({ refusals, audio, reports }));
+"""  # noqa: E501
+
+
+@needs_echo
+def test_node_sends_a_reference_and_a_bad_one_does_no_harm(project, server, speech):
+    heard, played = (part / np.float32(32768) for part in with_echo(speech[:64000], 16000))
+    heard.tofile(project / "heard.raw")
+    played.tofile(project / "played.raw")
+    result = run_in_node(project, CANCELLING, server.ws_url)
+    for words, refusal in zip(["63999 samples", "NaN", "by name"], result["refusals"], strict=True):
+        assert words in refusal
+    front_end = FrontEnd("voice", echo="cancel")
+    parts = [front_end.push(heard, played), front_end.push(heard[:500]), front_end.flush()]
+    np.testing.assert_allclose(result["audio"], joined(parts).audio, rtol=0, atol=2**-16)
+    assert len(result["reports"]) == 4
 
 
 def test_the_example_page_hears_an_utterance(speech, tmp_path):
@@ -120,5 +183,10 @@ def test_the_example_page_hears_an_utterance(speech, tmp_path):
         ):
             page.click("button")
             expect(page.locator("output")).to_contain_text("utterance_end")
+            expect(page.locator("button")).to_be_disabled()  # or a click would start another
+            page.goto(f"{origin}/example/?server={server.ws_url}/?preset=none")
+            page.click("button")
+            expect(page.locator("output")).to_contain_text("preset")
+            expect(page.locator("button")).to_be_enabled()
         site.shutdown()
-    assert len((PACKAGE / "example" / "index.html").read_text().splitlines()) <= 20
+    assert len((PACKAGE / "example" / "index.html").read_text().splitlines()) <= 30

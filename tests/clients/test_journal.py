@@ -3,6 +3,7 @@
 from collections import deque
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,24 +19,32 @@ from streamfe_server.core.session import Session
 def converse(messages, schedule):
     """What the user sees. `schedule` says what happens next, and then all goes well."""
     journal, seen, steps = Journal(snapshot_bytes=20_000), [], deque(["cut", *schedule])
+    audio = []
     for message in messages:
         journal.add(message)
     while seen[-1:] != ["done"]:
         step = steps.popleft() if steps else "send" if journal.has_next else "receive"
         if step == "cut":
-            session, answers = Session(FrontEnd(delta_mode="centered")), deque()
+            session, answers = Session(FrontEnd(delta_mode="centered", audio=True)), deque()
             journal.rewind()
         elif step == "send" and journal.has_next:
             message = journal.next()
-            batches = (session.audio if isinstance(message, bytes) else session.control)(message)
-            answers.extend(answer for batch in batches for answer in batch.messages)
+            if isinstance(message, str):
+                batches = session.control(message)
+            else:  # a server slices long messages as its load allows
+                cut = 2 * (len(steps) * 101 % len(message) // 2)
+                batches = session.audio(message[:cut]) + session.audio(message[cut:])
+            ready = session.describe({})
+            answers.extend(answer for batch in batches for answer in batch.outgoing(ready))
         elif step == "receive" and answers:
             item = journal.admit(parse(answers.popleft()))
             if isinstance(item, Frames):
                 seen += [(item.start + i, row.tobytes()) for i, row in enumerate(item.features)]
+                audio += enumerate(item.audio.tolist(), item.audio_start)
             elif item is not None:
                 seen.append("done" if isinstance(item, Notice) and item.type == "done" else item)
-    return seen
+    # Where an event falls among the rows depends on the slices, so the two are listed apart.
+    return sorted(seen, key=lambda item: isinstance(item, tuple)), audio
 
 
 @settings(max_examples=60)
@@ -70,3 +79,13 @@ def test_sending_pauses_when_snapshots_go_unanswered():
     while journal.has_next:
         sent += isinstance(journal.next(), bytes)
     assert sent == 8
+
+
+@pytest.mark.parametrize(("state_bytes", "between"), [(100, 1000), (3000, 3000), (9000, 6000)])
+def test_large_snapshots_are_asked_for_less_often(state_bytes, between):
+    journal, sent = Journal(1000, "A" * state_bytes, most_bytes=6000), 0
+    for _ in range(100):
+        journal.add(bytes(500))
+    while isinstance(message := journal.next(), bytes):
+        sent += len(message)
+    assert sent == between

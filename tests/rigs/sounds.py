@@ -48,3 +48,12 @@ CONDITIONS = {
     "Listening.": lambda _: np.random.default_rng(0).normal(0, 3e-4, 8 * 16000).astype(np.float32),
     "The input is muted.": lambda _: np.zeros(8 * 16000, np.float32),
 }
+
+
+def with_echo(speech, rate, delay_s=0.06):
+    """A simulated microphone and its reference, as int16: `speech` is played, and comes back."""
+    heard = np.random.default_rng(0).normal(0, 10, len(speech))
+    for lag_s, gain in ((delay_s, 0.4), (delay_s + 0.004, -0.15), (delay_s + 0.021, 0.05)):
+        lag = round(lag_s * rate)
+        heard[lag:] += gain * speech[:-lag]
+    return heard.astype(np.int16), speech

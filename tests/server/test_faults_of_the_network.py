@@ -178,6 +178,48 @@ def test_a_redis_that_refuses_is_named_as_the_cause(command, cause):
             assert publisher.finish().of("warning")[0]["code"] == "redis_unavailable"
 
 
+@pytest.mark.slow
+def test_after_a_failover_the_link_finds_the_new_primary(tmp_path):
+    """The address is a link to a socket file, which is moved as a DNS name would be."""
+    connect = pytest.importorskip("redis").Redis
+    old, new, address = redis_server(), redis_server(), tmp_path / "primary"
+    for daemon, name in ((old, "old"), (new, "new")):
+        daemon.command += ["--unixsocket", str(tmp_path / name), "--dir", str(tmp_path)]
+    address.symlink_to("old")
+    with old, new, serve("--redis", f"unix://{address}", ready=False) as server:
+        server.wait_for("redis up")
+        connect(port=old.port).execute_command("REPLICAOF", "127.0.0.1", new.port)
+        server.wait_for("redis down")
+        address.unlink()
+        address.symlink_to("new")
+        server.wait_for("redis up", count=2, patience=20)
+        with wire(server, name="after") as publisher, wire(server, "/v1/streams/after") as listener:
+            publisher.finish()
+            assert listener.until("done").last["complete"]
+
+
+@pytest.mark.slow
+def test_a_subscriber_that_lags_at_the_end_is_waited_for_and_a_dead_one_is_logged(speech):
+    with serve("--stall-seconds", 2, ready=False) as server, wire(server, name="lag") as publisher:
+        with (
+            wire(server, "/v1/streams/lag", socket_options=stalling(server)) as slow,
+            wire(server, "/v1/streams/lag", socket_options=stalling(server)),
+        ):
+            for block in np.split(speech[:16000], 50):
+                publisher.send(block.tobytes())
+                time.sleep(0.005)
+            publisher.finish()
+            deadline = time.monotonic() + 12
+            while time.monotonic() < deadline:
+                slow.socket.ping()
+                time.sleep(0.2)
+            np.testing.assert_array_equal(
+                slow.until("done").features, extract(speech[:16000], 16000)
+            )
+        [dropped] = server.events("dropped")
+        assert (dropped["code"], dropped["path"]) == ("slow_client", "/v1/streams/lag")
+
+
 def test_options_in_a_redis_url_take_effect_or_are_named(caplog):
     pytest.importorskip("redis")
     from streamfe_server.publishing.redis_link import RedisLink

@@ -1,13 +1,20 @@
 """Named streams and their subscribers, in one process and through Redis."""
 
+import asyncio
+import io
 from contextlib import ExitStack
 from urllib.parse import quote
 
 import numpy as np
 import pytest
+import soundfile
 
-from streamfe import extract
+from streamfe import FrontEnd, extract
+from streamfe_server.core.service import Service
+from streamfe_server.publishing import local_hub
+from streamfe_server.settings import Settings
 from tests.rigs.cluster import redis_server
+from tests.rigs.memory import Pipe
 from tests.rigs.server import serve, wait_until
 from tests.rigs.wire import stalling, wire
 
@@ -168,3 +175,85 @@ def test_a_subscriber_may_send_keepalive_and_nothing_else(server):
         assert subscriber.socket.ping().wait(60)
         subscriber.send(b"audio")
         assert subscriber.refusal()[0] == "bad_message"
+
+
+def test_a_stream_can_still_be_read_after_its_name_is_used_again(pair, speech):
+    here, there = pair
+    with wire(here, name="reused") as first:
+        first.send(speech[:16000].tobytes())
+        first.finish()
+    wait_until(lambda: "reused" not in names(there))
+    query = {"stream_id": first.ready["stream_id"], "start": 0, "epoch": 0}
+    with wire(here, name="reused"), wire(there, "/v1/streams/reused", **query) as late:
+        assert late.ready["stream_id"] == first.ready["stream_id"]
+        np.testing.assert_array_equal(late.until("done").features, extract(speech[:16000], 16000))
+
+
+def test_a_late_subscriber_is_told_the_rate_that_the_container_gave(pair, speech):
+    here, there = pair
+    soundfile.write(file := io.BytesIO(), speech[:48000], 16000, format="OGG")
+    truth = {"sample_rate": 16000, "fingerprint": FrontEnd().fingerprint}
+    with (
+        wire(here, name="boxed", encoding="container", sample_rate=None) as publisher,
+        wire(there, "/v1/streams/boxed") as early,
+    ):
+        publisher.send(file.getvalue())
+        early.until("format")
+        with wire(there, "/v1/streams/boxed") as late:
+            assert late.ready.items() >= truth.items()
+        [listed] = [s for s in there.get("/v1/streams").json()["streams"] if s["name"] == "boxed"]
+        assert listed.items() >= truth.items()
+        with wire(there, "/v1/streams") as announcements:
+            opened = [announcements.until("opened").last for _ in names(there)]
+            assert listed | {"type": "opened"} in opened
+
+
+@pytest.mark.parametrize("through_redis", [False, True])
+def test_a_subscriber_that_returns_after_the_frames_are_gone_gets_a_gap_and_done(
+    through_redis, speech, monkeypatch
+):
+    monkeypatch.setattr(local_hub, "LINGER_S", 0)
+
+    async def main(url):
+        service = Service(Settings(redis=url))
+        chores = asyncio.create_task(service.run())
+        publisher = Pipe(service, sample_rate=16000, name="over", preset="kaldi-mfcc")
+        publisher.put(speech[:16000], "end")
+        stream_id = (await publisher.until("done"))[0]["stream_id"]
+        await publisher.task
+        await service.settle()
+        await asyncio.sleep(0.01)
+        if url:  # as when their time is up
+            keys = [f"streamfe:1:{kind}:{stream_id}" for kind in ("log", "ready")]
+            assert pytest.importorskip("redis").Redis.from_url(url).delete(*keys) == 2
+        late = Pipe(service, "/v1/streams/over", stream_id=stream_id, start=40, epoch=0)
+        heard = await late.until("done")
+        chores.cancel()
+        return heard
+
+    with ExitStack() as stack:
+        url = stack.enter_context(redis_server()).url if through_redis else None
+        _, gap, done = asyncio.run(main(url))
+    assert (gap["type"], gap["frame"], gap["frames"], done["frames"]) == ("gap", 40, 58, 98)
+
+
+def test_a_split_utterance_is_heard_of_once_when_a_replay_is_cut_differently(speech):
+    options = {"preset": "kaldi-mfcc", "max_speech_ms": 700}
+    front_end = FrontEnd(**options)
+    expected = front_end.push(speech[:64000]).events + front_end.flush().events
+
+    async def main():
+        service = Service(Settings())
+        query = {"sample_rate": 16000, "name": "split", "key": KEY, **options}
+        subscriber = None
+        for end in [*range(2500, 64000, 2500), 64000]:  # each gets a little further than the last
+            publisher = Pipe(service, **query)
+            await publisher.until("ready")
+            subscriber = subscriber or Pipe(service, "/v1/streams/split", start=0, epoch=0)
+            publisher.put(speech[:end], "end" if end == 64000 else "snapshot")
+            await publisher.until("done" if end == 64000 else "snapshot")
+        return await subscriber.until("done")
+
+    texts = [text for text in asyncio.run(main()) if isinstance(text, dict) and "frame" in text]
+    assert any("decided_at" in text for text in texts)
+    assert [(t["type"], t["frame"]) for t in texts] == [(e.type, e.frame) for e in expected]

@@ -24,14 +24,14 @@ from hypothesis.stateful import (
 
 from streamfe import Event, Frames, FrontEnd
 from streamfe.protocol import ServiceError, encode_text
-from streamfe_clients.client import Stream, Subscription, link
+from streamfe_clients.client import Notice, Stream, Subscription, link
 from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings
 from tests.rigs.cluster import redis_server
 from tests.rigs.memory import Network
 from tests.rigs.server import PATIENCE_S
 
-OPTIONS = {"preset": "kaldi-mfcc", "deltas": 1, "delta_mode": "centered"}
+OPTIONS = {"preset": "kaldi-mfcc", "deltas": 1, "delta_mode": "centered", "audio": True}
 REPLICA = st.integers(0, 1)
 
 
@@ -42,8 +42,10 @@ class Truth:
         self.front_end = FrontEnd(**OPTIONS)
         self.rows = {}  # a row's bytes -> its position in the sequence, and its frame number
         self.texts = []
+        self.audio = []
 
     def take(self, frames):
+        self.audio.append(frames.audio)
         first = len(self.rows)
         for i, row in enumerate(frames.features):
             self.rows[row.tobytes()] = first + i, frames.start + i
@@ -59,7 +61,7 @@ class Follower:
 
     def __init__(self, service, name, released):
         self.released, self.items = released, []
-        self.network = Network(service, room=2, withheld=["epoch"] if released else [])
+        self.network = Network(service, room=2, withheld=["epoch", "sample"] if released else [])
         self.subscription = Subscription("ws://127.0.0.1", name, retry_seconds=PATIENCE_S)
         self.subscription._endpoint = self.network
 
@@ -70,10 +72,22 @@ class Follower:
         except ServiceError as error:
             self.items.append(error)
 
+    def check_audio(self):
+        """Each stretch follows the one before, or a gap comes between, and none comes twice."""
+        due, excused = None, False
+        for item in [] if self.released else self.items:
+            if isinstance(item, Frames):
+                assert due in (None, item.audio_start) or (excused and item.audio_start > due)
+                due, excused = item.audio_start + len(item.audio), False
+            elif isinstance(item, Notice):
+                due = None if item.type in ("reset", "restored") else due
+                excused |= item.type == "gap" and item.fields["cause"] != "audio_lost"
+
     def check(self, truth, from_start):
         """Returns whether it has had every row up to the last, or a gap in its place."""
         position, frame, texts = 0 if from_start else None, self.subscription.ready["frames"], []
         excused = gapped = False
+        self.check_audio()
         for item in self.items:
             assert not isinstance(item, Exception), item
             if isinstance(item, Frames):
@@ -138,7 +152,7 @@ class Machine(RuleBasedStateMachine):
 
         self.runner.run(bounded())
 
-    @rule(samples=st.integers(1, 12_000), at=st.integers(0, 300_000))
+    @rule(samples=st.integers(1, 12_000) | st.integers(1, 150), at=st.integers(0, 300_000))
     def speak(self, samples, at):
         audio = self.speech[at : at + samples] // 2
         audio = audio + self.random.integers(-9, 9, len(audio), np.int16)  # so that rows differ
@@ -238,6 +252,10 @@ class Machine(RuleBasedStateMachine):
                 assert self.may_lose or not follower.gapped
                 if i == 0 and not follower.gapped:
                     assert follower.texts == self.truth.texts
+                    heard = [item.audio for item in follower.items if isinstance(item, Frames)]
+                    np.testing.assert_array_equal(
+                        np.concatenate([[], *heard]), np.concatenate(self.truth.audio)
+                    )
 
     async def finish(self):
         networks = [self.network, *(follower.network for follower in self.followers)]

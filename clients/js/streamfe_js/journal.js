@@ -1,8 +1,8 @@
 // What a client remembers so that a stream can outlive its connection. No sockets or clocks.
 //
 // The journal holds the latest snapshot and every message sent since. A new connection is given
-// both, and as the engine is deterministic, it answers with the same frames and events. The journal
-// counts them, and lets through only those that are new.
+// both, and as the engine is deterministic, it answers with the same frames, audio and events. The
+// journal counts them, and lets through only those that are new.
 
 import { command } from "./protocol.js";
 
@@ -28,15 +28,21 @@ export class Journal {
   /** @type {Message[]} */
   #replay = [];
   #sinceRequest = 0;
-  #delivered = { rows: 0, others: 0 };
-  #atSnapshot = { rows: 0, others: 0 };
-  #seen = { rows: 0, others: 0 };
+  #delivered = { rows: 0, samples: 0, others: 0 };
+  #atSnapshot = { rows: 0, samples: 0, others: 0 };
+  #seen = { rows: 0, samples: 0, others: 0 };
   #snapshotBytes;
+  #mostBytes;
   #state;
 
-  /** @param {number} snapshotBytes @param {string} [state] */
-  constructor(snapshotBytes, state) {
+  /**
+   * It asks for a snapshot after every `snapshotBytes` of audio. Snapshots that are larger than that
+   * are asked for less often, but at least after every `mostBytes`.
+   * @param {number} snapshotBytes @param {string} [state]
+   */
+  constructor(snapshotBytes, state, mostBytes = 0) {
     this.#snapshotBytes = snapshotBytes;
+    this.#mostBytes = mostBytes;
     this.#state = state;
   }
 
@@ -72,7 +78,8 @@ export class Journal {
   next() {
     if (this.#replay.length) return this.#replay.shift();
     if (this.inFlight >= SNAPSHOTS_IN_FLIGHT || !(this.#spared.length || this.#unsent.length)) return undefined;
-    const message = this.#sinceRequest >= this.#snapshotBytes ? CHECKPOINT : (this.#spared.shift() ?? this.#takeUnsent());
+    const isDue = this.#sinceRequest >= Math.max(this.#snapshotBytes, Math.min(this.#state?.length ?? 0, this.#mostBytes));
+    const message = isDue ? CHECKPOINT : (this.#spared.shift() ?? this.#takeUnsent());
     this.#sinceRequest += message.length;
     if (asksSnapshot(message)) {
       this.#sinceRequest = 0;
@@ -85,13 +92,7 @@ export class Journal {
   /** What the user should see of something that the server sent. @param {import("./protocol.js").Item} item */
   admit(item) {
     const [seen, delivered] = [this.#seen, this.#delivered];
-    if (item.type === "frames") {
-      const old = delivered.rows - seen.rows;
-      seen.rows += item.length;
-      if (old >= item.length) return null;
-      delivered.rows = seen.rows;
-      return old ? item.slice(old) : item;
-    }
+    if (item.type === "frames") return this.#newPart(item);
     if (REPEATABLE.includes(item.type)) {
       if (++seen.others <= delivered.others) return null;
       delivered.others = seen.others;
@@ -105,7 +106,17 @@ export class Journal {
       return request === CHECKPOINT ? null : item;
     }
     const replaying = seen.rows < delivered.rows || seen.others < delivered.others;
-    return item.type === "restored" || (replaying && ["trace", "audio_stopped"].includes(item.type)) ? null : item;
+    return item.type === "restored" || (replaying && ["trace", "echo", "audio_stopped"].includes(item.type)) ? null : item;
+  }
+
+  /** A replay may cut the rows and the audio differently, so each is counted by itself. @param {import("./protocol.js").Frames} frames */
+  #newPart(frames) {
+    const [seen, delivered] = [this.#seen, this.#delivered];
+    const [oldRows, oldSamples] = [Math.min(delivered.rows - seen.rows, frames.length), delivered.samples - seen.samples];
+    delivered.rows = Math.max(delivered.rows, (seen.rows += frames.length));
+    delivered.samples = Math.max(delivered.samples, (seen.samples += frames.audio?.length ?? 0));
+    const rest = oldRows || oldSamples ? frames.slice(oldRows, oldSamples) : frames;
+    return rest.length || rest.audio?.length ? rest : null;
   }
 
   #takeUnsent() {

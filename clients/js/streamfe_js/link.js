@@ -46,7 +46,7 @@ export class Link {
     const bearer = token && `bearer.${btoa(token).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "")}`;
     const url = address(base, path, query);
     signal.throwIfAborted();
-    const socket = new Socket(url, ["streamfe.full-flags", "streamfe", ...(bearer ? [bearer] : [])]);
+    const socket = new Socket(url, ["streamfe.audio", "streamfe.full-flags", "streamfe", ...(bearer ? [bearer] : [])]);
     const link = new Link(socket);
     const unreachable = new ServiceError("unreachable", `cannot reach ${url.origin}: it is down, or refuses this page's origin`);
     const abort = () => link.close();
@@ -114,9 +114,12 @@ export class Link {
   /** @param {number} code */
   #leave(code) {
     const socket = this.#socket;
-    // A browser logs an error if a socket is closed before it is open.
-    if (socket.readyState === 0 && !("terminate" in socket)) socket.onopen = () => socket.close(code);
-    else socket.close(code);
+    // A browser logs an error if a socket is closed before it is open, so a handshake that may yet
+    // succeed is given time to. Elsewhere it would only keep the program from exiting.
+    if (socket.readyState === 0 && "document" in globalThis) {
+      socket.onopen = () => socket.close(code);
+      setTimeout(() => socket.close(code), Math.max(0, this.opened + HANDSHAKE_MS - Date.now()));
+    } else socket.close(code);
     this.#fail();
   }
 

@@ -10,11 +10,13 @@ const REFUSALS = {
   OverconstrainedError: "That device is gone. Plug it in again, or choose another.",
   NotReadableError: "It could not be opened. Another program may be using it.",
 };
+const REVOKED = "The permission to use it was taken away. Allow the microphone for this page, and try again.";
+const UNPLUGGED = "It was unplugged, or the system took it away. Plug it in again to carry on.";
 
 export class Microphone {
-  /** @type {(samples: Float32Array) => void} Gets each 20 ms. */
+  /** @type {(samples: Float32Array, reference: Float32Array) => void} Gets each 20 ms, and what went to `loudspeaker` meanwhile. */
   onBlock = () => {};
-  /** @type {() => void} Is called when the device goes away. */
+  /** @type {(reason: string) => void} Is called when the device goes away, or its permission does. */
   onEnded = () => {};
   /** @type {AudioNode[]} Kept, or the browser would collect them. */
   #nodes = [];
@@ -50,8 +52,13 @@ export class Microphone {
   constructor(stream) {
     this.#stream = stream;
     [this.#track] = stream.getAudioTracks();
-    this.#track.onended = () => this.onEnded();
+    this.#track.onended = async () => {
+      const reason = (await isForbidden()) ? REVOKED : UNPLUGGED;
+      this.onEnded(reason);
+    };
     this.#context = new AudioContext(); // Firefox throws if it is asked for any rate but its own
+    /** Connect what you play to this node, made in its `context`. It is heard, and is the reference for echo. */
+    this.loudspeaker = new GainNode(this.#context);
     this.sampleRate = this.#context.sampleRate;
     this.deviceId = this.#track.getSettings().deviceId;
   }
@@ -72,11 +79,20 @@ export class Microphone {
 
   async #connect() {
     await this.#context.audioWorklet.addModule(new URL("capture-worklet.js", import.meta.url));
-    const capture = new AudioWorkletNode(this.#context, "capture", { numberOfOutputs: 0, channelCount: 1, channelCountMode: "explicit" });
-    capture.port.onmessage = ({ data }) => this.onBlock(data);
+    const capture = new AudioWorkletNode(this.#context, "capture", { numberOfInputs: 2, numberOfOutputs: 0, channelCount: 1, channelCountMode: "explicit" });
+    capture.port.onmessage = ({ data }) => this.onBlock(data[0], data[1]);
     const input = this.#context.createMediaStreamSource(this.#stream);
     input.connect(capture);
-    this.#nodes = [input, capture];
+    this.loudspeaker.connect(capture, 0, 1);
+    this.loudspeaker.connect(this.#context.destination);
+    this.#nodes = [input, capture, this.loudspeaker];
     this.#context.resume();
   }
+}
+
+/** False in a browser that will not say. */
+async function isForbidden() {
+  const name = /** @type {PermissionName} */ ("microphone");
+  const permission = await navigator.permissions?.query({ name }).catch(() => null);
+  return Boolean(permission && permission.state !== "granted");
 }

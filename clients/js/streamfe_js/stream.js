@@ -1,11 +1,12 @@
 // Sending audio and receiving its frames, through crashes and deploys of the server.
 
+import { Encoder, SAMPLE_BYTES } from "./encoding.js";
 import { GAP, Journal, SNAPSHOT } from "./journal.js";
 import { Changes, Link, Outage } from "./link.js";
 import { command, ServiceError } from "./protocol.js";
 import { TimedEvents } from "./timed.js";
 
-const SAMPLE_BYTES = { s16le: 2, s24le: 3, s32le: 4, f32le: 4, mulaw: 1, alaw: 1 };
+const [SNAPSHOT_S, LONGEST_SNAPSHOT_S] = [5, 30]; // the second is for snapshots that are large
 const MESSAGE_BYTES = 2 ** 16;
 const MAX_UNREAD_FRAMES = 360_000;
 const SILENT_MS = 30_000; // a server that owes a snapshot and says nothing for so long is gone
@@ -17,13 +18,15 @@ const SILENT_MS = 30_000; // a server that owes a snapshot and says nothing for 
  * @property {keyof typeof SAMPLE_BYTES} [encoding] "f32le" by default.
  * @property {number} [channels]
  * @property {string} [preset]
+ * @property {boolean} [audio] Frames also bring the audio that they are made from.
+ * @property {string} [echo] With "cancel", `send` takes a reference.
  * @property {string} [name] Publishes the stream.
  * @property {string} [token]
  * @property {string} [state] That of a `snapshot` notice, to start from.
  * @property {boolean} [live] When the buffer is full, drop the oldest audio and say so. Otherwise `send` waits.
  * @property {number} [retrySeconds] How long a lost connection is tried again: 60.
  * @property {number} [bufferSeconds] How much audio may wait meanwhile: 60.
- * @property {number} [snapshotSeconds] The most audio between two snapshots: 5.
+ * @property {number} [snapshotSeconds] The audio between two snapshots: 5, or up to 30 when they are large.
  * @typedef {KnownSettings & Record<string, unknown>} StreamSettings
  * @typedef {import("./protocol.js").Item} Item
  */
@@ -34,7 +37,6 @@ export class Stream {
   /** @type {Item[]} */
   #inbox = [];
   #unread = 0;
-  #partial = new Uint8Array();
   #ending = false;
   #over = false;
   /** @type {unknown} */
@@ -46,6 +48,7 @@ export class Stream {
   #closing = new AbortController();
   #settings;
   #query;
+  #encoder;
   #journal;
   #connect;
   #outage;
@@ -62,18 +65,20 @@ export class Stream {
 
   /** @private @param {string | URL} url @param {StreamSettings} settings */
   constructor(url, settings) {
-    const { sampleRate, encoding = "f32le", channels = 1, token, state, live = false, retrySeconds = 60, bufferSeconds = 60, snapshotSeconds = 5, ...options } = settings;
-    const stride = SAMPLE_BYTES[encoding] * channels;
-    if (!(stride > 0 && sampleRate > 0 && bufferSeconds > 0 && snapshotSeconds > 0)) {
+    const { sampleRate, encoding = "f32le", channels = 1, token, state, live = false, retrySeconds = 60, bufferSeconds = 60, snapshotSeconds, ...options } = settings;
+    const addsReference = (options.echo ?? "none") !== "none" && (options.reference_channel ?? null) === null;
+    const { stride } = (this.#encoder = new Encoder(encoding, channels, addsReference));
+    if (!(stride > 0 && sampleRate > 0 && bufferSeconds > 0 && (snapshotSeconds ?? SNAPSHOT_S) > 0)) {
       throw new ServiceError("bad_option", `give a positive sampleRate, and an encoding from ${Object.keys(SAMPLE_BYTES).join(", ")}`);
     }
     const key = options.name && Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) => byte.toString(16).padStart(2, "0")).join("");
     const bytesPerSecond = stride * sampleRate;
-    this.#settings = { encoding, stride, live, bytesPerSecond, bufferBytes: bufferSeconds * bytesPerSecond };
+    this.#settings = { stride, live, bytesPerSecond, bufferBytes: bufferSeconds * bytesPerSecond };
     this.#query = /** @type {Record<string, unknown>} */ ({ sample_rate: sampleRate, encoding, channels, key, ...options });
+    if (addsReference) Object.assign(this.#query, { channels: Number(channels) + 1, reference_channel: channels });
     this.#connect = () => Link.open(url, "/v1/stream", this.#query, token, this.#closing.signal);
     this.#outage = new Outage(retrySeconds, this.#closing.signal);
-    this.#journal = new Journal(snapshotSeconds * bytesPerSecond, state);
+    this.#journal = new Journal((snapshotSeconds ?? SNAPSHOT_S) * bytesPerSecond, state, (snapshotSeconds ?? LONGEST_SNAPSHOT_S) * bytesPerSecond);
     if (!state) this.#journal.checkpoint(); // tells the server from the start that this client replays
   }
 
@@ -96,21 +101,18 @@ export class Stream {
 
   /**
    * Queues samples, or bytes in the stream's encoding that are cut anywhere. They are copied.
-   * @param {Float32Array | Int16Array | Uint8Array | ArrayBuffer} audio
+   * @param {import("./encoding.js").Audio} audio
+   * @param {{ reference?: import("./encoding.js").Audio | null }} [beside] With `echo: "cancel"`, what the
+   * loudspeaker played meanwhile: one channel of the same length. A refusal leaves the stream as it was.
    */
-  async send(audio) {
+  async send(audio, beside) {
     this.#checkOpen();
     const { stride, live, bytesPerSecond, bufferBytes } = this.#settings;
-    const bytes = this.#encode(audio);
-    // Only whole samples go out, so that a snapshot never leaves half of one on the server.
-    const data = new Uint8Array(this.#partial.length + bytes.length);
-    data.set(this.#partial);
-    data.set(bytes, this.#partial.length);
-    const whole = data.length - (data.length % stride);
-    this.#partial = data.slice(whole);
+    if (ArrayBuffer.isView(beside) || beside instanceof ArrayBuffer) throw new ServiceError("bad_audio", "give the reference by name: send(audio, { reference })");
+    const data = this.#encoder.encode(audio, beside?.reference);
     const most = Math.min(MESSAGE_BYTES, bytesPerSecond, this.ready.max_message_bytes);
     const step = most - (most % stride);
-    for (let start = 0; start < whole; start += step) this.#queue(data.subarray(start, Math.min(start + step, whole)));
+    for (let start = 0; start < data.length; start += step) this.#queue(data.subarray(start, start + step));
     if (live) this.#journal.shed(Math.max(bufferBytes, step));
     else await this.#changes.until(() => this.#journal.unsentBytes < bufferBytes || this.#over);
   }
@@ -123,7 +125,7 @@ export class Stream {
   /** Forgets everything. `reset` follows, and frame numbers start again. */
   reset() {
     this.#queue(command("reset"));
-    this.#partial = new Uint8Array();
+    this.#encoder.partial = new Uint8Array();
   }
 
   /** Asks for a `snapshot` notice, whose `state` can start another stream. */
@@ -139,7 +141,7 @@ export class Stream {
   /** No more audio. The last frames and `done` follow. */
   end() {
     if (this.#ending) return;
-    if (this.#partial.length) this.#queue(this.#partial); // the server warns of it
+    if (this.#encoder.partial.length) this.#queue(this.#encoder.partial); // the server warns of it
     this.#queue(command("end"));
     this.#ending = true;
   }
@@ -160,16 +162,6 @@ export class Stream {
   /** How much live audio has been dropped, because it could not be sent in time. */
   get droppedSeconds() {
     return this.#journal.droppedBytes / this.#settings.bytesPerSecond;
-  }
-
-  /** @param {Float32Array | Int16Array | Uint8Array | ArrayBuffer} audio */
-  #encode(audio) {
-    const { encoding } = this.#settings;
-    if (audio instanceof ArrayBuffer) return new Uint8Array(audio);
-    if (audio instanceof Int16Array && encoding === "f32le") audio = Float32Array.from(audio, (sample) => sample / 32768);
-    const fits = audio instanceof Uint8Array || (audio instanceof Int16Array && encoding === "s16le") || (audio instanceof Float32Array && encoding === "f32le");
-    if (!fits) throw new ServiceError("bad_audio", `cannot send that as ${encoding}: give bytes, an Int16Array, or with f32le a Float32Array`);
-    return new Uint8Array(audio.buffer, audio.byteOffset, audio.byteLength);
   }
 
   /** @param {string | Uint8Array} message */

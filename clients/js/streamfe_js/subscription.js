@@ -18,6 +18,8 @@ export class Subscription {
   ready = { type: "ready" };
   /** @type {{ start?: number, epoch?: number }} */
   #place = {};
+  /** @type {number | undefined} The next of the audio, once any has come. */
+  #sample;
   /** @type {string[]} Text since the latest frames. It comes again after a reconnection. */
   #sinceFrames = [];
   /** @type {string[]} */
@@ -42,7 +44,7 @@ export class Subscription {
   /** @private @param {string | URL} url @param {string} name @param {{ token?: string, trace?: boolean, retrySeconds?: number }} settings */
   constructor(url, name, { token, trace, retrySeconds = 60 }) {
     const { signal } = this.#closing;
-    const query = () => ({ trace, stream_id: this.ready.stream_id, ...this.#place });
+    const query = () => ({ trace, stream_id: this.ready.stream_id, ...this.#place, sample: this.#sample });
     this.#connect = () => Link.open(url, `/v1/streams/${encodeURIComponent(name)}`, query(), token, signal);
     // After a restart, the subscriber may be back before the publisher is.
     this.#outage = new Outage(retrySeconds, signal, ["no_such_stream"]);
@@ -100,7 +102,7 @@ export class Subscription {
 
   /** @param {import("./protocol.js").Notice} ready */
   #adopt(ready) {
-    this.ready = ready;
+    [this.ready, this.#sample] = [ready, undefined];
     this.#moveTo(ready.frames, ready.epoch);
   }
 
@@ -112,10 +114,13 @@ export class Subscription {
   /** Also keeps track of where the stream has got to. @param {Item} item */
   #isNew(item) {
     if (item.type === "frames") {
-      this.#moveTo(item.start + item.length);
+      if (item.length) this.#moveTo(item.start + item.length);
+      if (item.audio) this.#sample = item.audioStart + item.audio.length;
       this.#outage.end();
-    } else if (item.type === "reset" || item.type === "restored") this.#moveTo(item.frames ?? 0, item.epoch);
-    else if (item.type === "gap" && item.frames) this.#moveTo(item.frame + item.frames);
+    } else if (item.type === "reset" || item.type === "restored") {
+      this.#moveTo(item.frames ?? 0, item.epoch);
+      this.#sample = undefined;
+    } else if (item.type === "gap" && item.frames) this.#moveTo(item.frame + item.frames);
     else if (REPEATABLE.includes(item.type) || item.cause === "audio_lost") {
       const text = JSON.stringify(item);
       const at = this.#expectedAgain.indexOf(text);

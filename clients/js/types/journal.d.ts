@@ -2,8 +2,12 @@ export const GAP: string;
 export const SNAPSHOT: string;
 /** @typedef {string | Uint8Array} Message */
 export class Journal {
-    /** @param {number} snapshotBytes @param {string} [state] */
-    constructor(snapshotBytes: number, state?: string);
+    /**
+     * It asks for a snapshot after every `snapshotBytes` of audio. Snapshots that are larger than that
+     * are asked for less often, but at least after every `mostBytes`.
+     * @param {number} snapshotBytes @param {string} [state]
+     */
+    constructor(snapshotBytes: number, state?: string, mostBytes?: number);
     unsentBytes: number;
     droppedBytes: number;
     /** Snapshots that were asked for and have not come. */

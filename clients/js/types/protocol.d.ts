@@ -1,5 +1,7 @@
 /** @param {ArrayBuffer} buffer A binary message. */
 export function decodeFrames(buffer: ArrayBuffer): Frames;
+/** @param {Int16Array} samples */
+export function toFloats(samples: Int16Array): Float32Array<ArrayBuffer>;
 /** @param {string} type @param {object} [fields] */
 export function command(type: string, fields?: object): string;
 export const SPEECH: 1;
@@ -10,7 +12,7 @@ export const MUTED: 8;
  * A text message of the server's, or the client's own `reconnecting` or `reconnected`.
  * @typedef {"ready" | "utterance_start" | "utterance_end" | "environment" | "gap" | "flushed"
  *   | "reset" | "restored" | "snapshot" | "warning" | "trace" | "source" | "format" | "draining"
- *   | "done" | "audio_stopped" | "reconnecting" | "reconnected"} NoticeType
+ *   | "echo" | "done" | "audio_stopped" | "reconnecting" | "reconnected"} NoticeType
  * @typedef {{ type: NoticeType, [field: string]: any }} Notice
  * @typedef {Frames | Notice} Item
  */
@@ -19,12 +21,16 @@ export class ServiceError extends Error {
     constructor(code: string, message: string);
     code: string;
 }
-/** Consecutive rows of one stream. */
+/** Consecutive rows of one stream. Audio does not wait for its rows, so either may be empty. */
 export class Frames {
     /** @param {number} start @param {number} dim @param {Float32Array} features @param {Uint8Array} marks */
     constructor(start: number, dim: number, features: Float32Array, marks: Uint8Array);
     /** @type {"frames"} */
     type: "frames";
+    /** @type {Float32Array | null} With `audio: true`, the next stretch of audio, at `ready.audio_rate`. */
+    audio: Float32Array | null;
+    /** The index of its first sample in the stream. */
+    audioStart: number;
     /** The index of the first row in the stream. */
     start: number;
     dim: number;
@@ -52,14 +58,17 @@ export class Frames {
         snrDb: number;
         levelDb: number;
     }[];
-    /** These frames without the first `count`. @param {number} count */
-    slice(count: number): Frames;
+    /** These frames without the first `count` rows, and without the first `samples` of the audio. @param {number} count */
+    slice(count: number, samples?: number): Frames & {
+        audio: Float32Array<ArrayBufferLike>;
+        audioStart: number;
+    };
     #private;
 }
 /**
  * A text message of the server's, or the client's own `reconnecting` or `reconnected`.
  */
-export type NoticeType = "ready" | "utterance_start" | "utterance_end" | "environment" | "gap" | "flushed" | "reset" | "restored" | "snapshot" | "warning" | "trace" | "source" | "format" | "draining" | "done" | "audio_stopped" | "reconnecting" | "reconnected";
+export type NoticeType = "ready" | "utterance_start" | "utterance_end" | "environment" | "gap" | "flushed" | "reset" | "restored" | "snapshot" | "warning" | "trace" | "source" | "format" | "draining" | "echo" | "done" | "audio_stopped" | "reconnecting" | "reconnected";
 /**
  * A text message of the server's, or the client's own `reconnecting` or `reconnected`.
  */

@@ -5,13 +5,15 @@
  * @property {keyof typeof SAMPLE_BYTES} [encoding] "f32le" by default.
  * @property {number} [channels]
  * @property {string} [preset]
+ * @property {boolean} [audio] Frames also bring the audio that they are made from.
+ * @property {string} [echo] With "cancel", `send` takes a reference.
  * @property {string} [name] Publishes the stream.
  * @property {string} [token]
  * @property {string} [state] That of a `snapshot` notice, to start from.
  * @property {boolean} [live] When the buffer is full, drop the oldest audio and say so. Otherwise `send` waits.
  * @property {number} [retrySeconds] How long a lost connection is tried again: 60.
  * @property {number} [bufferSeconds] How much audio may wait meanwhile: 60.
- * @property {number} [snapshotSeconds] The most audio between two snapshots: 5.
+ * @property {number} [snapshotSeconds] The audio between two snapshots: 5, or up to 30 when they are large.
  * @typedef {KnownSettings & Record<string, unknown>} StreamSettings
  * @typedef {import("./protocol.js").Item} Item
  */
@@ -24,9 +26,13 @@ export class Stream {
     ready: import("./protocol.js").Notice;
     /**
      * Queues samples, or bytes in the stream's encoding that are cut anywhere. They are copied.
-     * @param {Float32Array | Int16Array | Uint8Array | ArrayBuffer} audio
+     * @param {import("./encoding.js").Audio} audio
+     * @param {{ reference?: import("./encoding.js").Audio | null }} [beside] With `echo: "cancel"`, what the
+     * loudspeaker played meanwhile: one channel of the same length. A refusal leaves the stream as it was.
      */
-    send(audio: Float32Array | Int16Array | Uint8Array | ArrayBuffer): Promise<void>;
+    send(audio: import("./encoding.js").Audio, beside?: {
+        reference?: import("./encoding.js").Audio | null;
+    }): Promise<void>;
     /** Ends the utterance and keeps the adaptation. `flushed` follows its last frames. */
     flush(): void;
     /** Forgets everything. `reset` follows, and frame numbers start again. */
@@ -55,9 +61,17 @@ export type KnownSettings = {
     /**
      * "f32le" by default.
      */
-    encoding?: "s16le" | "s24le" | "s32le" | "f32le" | "mulaw" | "alaw" | undefined;
+    encoding?: "mulaw" | "alaw" | "s16le" | "s24le" | "s32le" | "f32le" | undefined;
     channels?: number | undefined;
     preset?: string | undefined;
+    /**
+     * Frames also bring the audio that they are made from.
+     */
+    audio?: boolean | undefined;
+    /**
+     * With "cancel", `send` takes a reference.
+     */
+    echo?: string | undefined;
     /**
      * Publishes the stream.
      */
@@ -80,7 +94,7 @@ export type KnownSettings = {
      */
     bufferSeconds?: number | undefined;
     /**
-     * The most audio between two snapshots: 5.
+     * The audio between two snapshots: 5, or up to 30 when they are large.
      */
     snapshotSeconds?: number | undefined;
 };

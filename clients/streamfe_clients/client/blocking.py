@@ -9,8 +9,9 @@ from typing import Any, Generic, Self, TypeVar
 
 from streamfe.protocol import ServiceError
 from streamfe_clients.client.announcements import Announcements
+from streamfe_clients.client.encoding import Audio
 from streamfe_clients.client.link import Item
-from streamfe_clients.client.stream import Audio, Block, Stream
+from streamfe_clients.client.stream import Input, Stream
 from streamfe_clients.client.subscription import Subscription
 
 _Client = TypeVar("_Client", Stream, Subscription, Announcements)
@@ -85,7 +86,7 @@ class BlockingStream(_Blocking[Stream]):
     def __init__(self, url: str, sample_rate: int, **arguments: Any) -> None:
         super().__init__(Stream(url, sample_rate, **arguments))
 
-    def process(self, blocks: Iterable[Audio | Block]) -> Iterator[Item]:
+    def process(self, blocks: Iterable[Input]) -> Iterator[Item]:
         """Send all of `blocks` from another thread, then `end`, while yielding what comes back."""
 
         def feed() -> None:
@@ -100,8 +101,8 @@ class BlockingStream(_Blocking[Stream]):
         threading.Thread(target=feed, daemon=True).start()
         return iter(self)
 
-    def send(self, audio: Audio) -> None:
-        self._call(self._client.send(audio))
+    def send(self, audio: Audio, reference: Audio | None = None) -> None:
+        self._call(self._client.send(audio, reference))
 
     def flush(self) -> None:
         self._call(self._client.flush())

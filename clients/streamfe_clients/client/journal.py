@@ -2,7 +2,7 @@
 
 The journal holds the latest snapshot and every message sent since. A new connection is given
 that snapshot and those messages, and as the engine is deterministic, it answers with the same
-frames and events. The journal counts them, and lets through only those that are new.
+frames, audio and events. The journal counts them, and lets through only those that are new.
 
 What has been sent is never dropped, and sending pauses when too much of it awaits a snapshot.
 An outage can therefore cost only audio that was never sent, and the frame numbers run on.
@@ -28,13 +28,20 @@ class _Checkpoint(str):
 @dataclass
 class _Count:
     rows: int = 0
+    samples: int = 0
     others: int = 0
 
 
 class Journal:
-    def __init__(self, snapshot_bytes: int, state: str | None = None) -> None:
+    """It asks for a snapshot after every `snapshot_bytes` of audio.
+
+    Snapshots that are larger than that are asked for less often, so that they take no more of the
+    network than the audio does; but at least after every `most_bytes`.
+    """
+
+    def __init__(self, snapshot_bytes: int, state: str | None = None, most_bytes: int = 0) -> None:
         self.unsent_bytes = 0
-        self._snapshot_bytes = snapshot_bytes
+        self._snapshot_bytes, self._most_bytes = snapshot_bytes, most_bytes
         self._state = state
         self._spared: deque[str] = deque()  # control messages from among dropped audio
         self._unsent: deque[bytes | str] = deque()
@@ -76,7 +83,9 @@ class Journal:
         if self._replay:
             return self._replay.popleft()
         message: bytes | str
-        if self._since_request >= self._snapshot_bytes:
+        if self._since_request >= max(
+            self._snapshot_bytes, min(len(self._state or ""), self._most_bytes)
+        ):
             message = _Checkpoint(SNAPSHOT)
         else:
             message = self._spared.popleft() if self._spared else self._take_unsent()
@@ -91,12 +100,7 @@ class Journal:
         """What the user should see of something that the server sent."""
         seen, delivered = self._seen, self._delivered
         if isinstance(item, Frames):
-            old = delivered.rows - seen.rows
-            seen.rows += len(item)
-            if old >= len(item):
-                return None
-            delivered.rows = seen.rows
-            return item[old:] if old else item
+            return self._new_part(item)
         if isinstance(item, Event) or item.type in _REPEATABLE:
             seen.others += 1
             if seen.others <= delivered.others:
@@ -107,8 +111,23 @@ class Journal:
             return self._confirm(item)
         if item.type == AUDIO_STOPPED:  # it comes by the clock, so a replay may add or omit one
             return item if seen == delivered else None
-        repeated = item.type == "restored" or (item.type == "trace" and seen.rows < delivered.rows)
-        return None if repeated else item
+        if item.type in ("trace", "echo") and seen.rows < delivered.rows:
+            return None
+        return None if item.type == "restored" else item
+
+    def _new_part(self, frames: Frames) -> Frames | None:
+        """A replay may cut the rows and the audio differently, so each is counted by itself."""
+        seen, delivered = self._seen, self._delivered
+        old_rows = min(delivered.rows - seen.rows, len(frames))
+        seen.rows += len(frames)
+        delivered.rows = max(delivered.rows, seen.rows)
+        new = frames[old_rows:] if old_rows else frames
+        if (audio := frames.audio) is not None:
+            old_samples = delivered.samples - seen.samples
+            seen.samples += len(audio)
+            delivered.samples = max(delivered.samples, seen.samples)
+            new.audio, new.audio_start = audio[old_samples:], frames.audio_start + old_samples
+        return new or None
 
     def _confirm(self, snapshot: Notice) -> Notice | None:
         self._state = snapshot.fields["state"]

@@ -27,6 +27,7 @@ from streamfe.protocol import (
     ERRORS,
     FULL_FLAGS,
     TRY_AGAIN_LATER,
+    WITH_AUDIO,
     ServiceError,
     decode_frames,
     decode_text,
@@ -127,7 +128,7 @@ class Endpoint:
         try:
             socket = await connect(
                 url,
-                subprotocols=[Subprotocol(FULL_FLAGS)],
+                subprotocols=[Subprotocol(WITH_AUDIO), Subprotocol(FULL_FLAGS)],
                 compression=None,
                 max_size=_MAX_MESSAGE_BYTES,
                 create_connection=_Connection,

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from websockets.exceptions import ConnectionClosed
 
-from streamfe.audio.pcm import PcmDecoder
-from streamfe.errors import AudioError, OptionError
+from streamfe.errors import OptionError, SnapshotError
 from streamfe.frames import FRAME_RATE, Frames
 from streamfe.protocol import ServiceError, TimedEvents, encode_text
+from streamfe_clients.client.encoding import Audio, Encoder
 from streamfe_clients.client.journal import GAP, SNAPSHOT, Journal
 from streamfe_clients.client.link import Endpoint, Item, Link, Notice, Outage
 from streamfe_clients.client.timed import with_timed_events
@@ -24,8 +24,7 @@ from streamfe_clients.client.timed import with_timed_events
 _MESSAGE_BYTES = 2**16
 _MAX_UNREAD_FRAMES = 3600 * FRAME_RATE
 _READ_AHEAD = 64  # items
-
-Audio = bytes | bytearray | memoryview | NDArray[Any]
+_SNAPSHOT_S, _LONGEST_SNAPSHOT_S = 5, 30  # the second is for snapshots that are large
 
 
 class Block(Protocol):
@@ -37,11 +36,15 @@ class Block(Protocol):
     def lost(self) -> bool: ...
 
 
+Input = Audio | Block | tuple[Audio, Audio]  # the pair is audio and its reference
+
+
 class Stream:
     """A stream through a server: an async context manager that yields items until `done`.
 
     `options` are the preset, its options and the protocol's other parameters. `name` publishes
-    the stream. `state` is a snapshot to start from. `ready` holds the server's first message.
+    the stream. `state` is a snapshot to start from, as bytes or as the base64 text of a
+    `snapshot` notice. `ready` holds the server's first message.
 
     A lost connection is tried again for `retry_seconds`, while up to `buffer_seconds` of audio
     wait. When they are full, `send` waits too; but if the audio is `live` it cannot, so the oldest
@@ -58,18 +61,22 @@ class Stream:
         name: str | None = None,
         token: str | None = None,
         tls: ssl.SSLContext | None = None,
-        state: bytes | None = None,
+        state: bytes | str | None = None,
         live: bool = False,
         retry_seconds: float = 60,
         buffer_seconds: float = 60,
-        snapshot_seconds: float = 5,
+        snapshot_seconds: float | None = None,
         **options: object,
     ) -> None:
-        if not (sample_rate > 0 and buffer_seconds > 0 and snapshot_seconds > 0):
+        usual_s = _SNAPSHOT_S if snapshot_seconds is None else snapshot_seconds
+        if not (sample_rate > 0 and buffer_seconds > 0 and usual_s > 0):
             raise OptionError("sample_rate, buffer_seconds and snapshot_seconds must be positive")
         self.ready: dict[str, Any] = {}
         self._endpoint = Endpoint(url, token, tls)
-        self._encoding, self._channels, self._live = encoding, channels, live
+        self._live = live
+        cancels_echo = options.get("echo") not in (None, "none")
+        adds_reference = cancels_echo and options.get("reference_channel") is None
+        self._encoder = Encoder(encoding, channels, adds_reference)
         self._query = {
             "sample_rate": sample_rate,
             "encoding": encoding,
@@ -78,17 +85,18 @@ class Stream:
             "key": secrets.token_urlsafe(16) if name else None,
             **options,
         }
-        self._stride = PcmDecoder(encoding, channels).stride
-        self._bytes_per_second = int(sample_rate) * self._stride
+        if adds_reference:
+            self._query |= {"channels": channels + 1, "reference_channel": channels}
+        self._bytes_per_second = int(sample_rate) * self._encoder.stride
         self._buffer_bytes = round(buffer_seconds * self._bytes_per_second)
         self._journal = Journal(
-            max(1, round(snapshot_seconds * self._bytes_per_second)),
-            None if state is None else base64.b64encode(state).decode(),
+            max(1, round(usual_s * self._bytes_per_second)),
+            None if state is None else _as_text(state),
+            round((snapshot_seconds or _LONGEST_SNAPSHOT_S) * self._bytes_per_second),
         )
         if state is None:
             self._journal.checkpoint()  # tells the server from the start that this client replays
         self._outage = Outage(retry_seconds)
-        self._partial = b""
         self._inbox: deque[Item] = deque()
         self._unread = 0
         self._ending = self._done = False
@@ -123,10 +131,11 @@ class Stream:
             return item
         raise self._failure or StopAsyncIteration
 
-    async def process(
-        self, blocks: Iterable[Audio | Block] | AsyncIterable[Audio | Block]
-    ) -> AsyncIterator[Item]:
-        """Send all of `blocks`, then `end`, while yielding what comes back."""
+    async def process(self, blocks: Iterable[Input] | AsyncIterable[Input]) -> AsyncIterator[Item]:
+        """Send all of `blocks`, then `end`, while yielding what comes back.
+
+        A block may be a pair: audio, and its reference.
+        """
 
         async def feed() -> None:
             try:
@@ -147,19 +156,20 @@ class Stream:
         finally:
             feeder.cancel()
 
-    async def send(self, audio: Audio) -> None:
-        """Queue bytes in the stream's encoding, cut anywhere, or an int16 or float array."""
+    async def send(self, audio: Audio, reference: Audio | None = None) -> None:
+        """Queue bytes in the stream's encoding, cut anywhere, or an int16 or float array.
+
+        With `echo="cancel"`, `reference` is what the loudspeaker played meanwhile, in the same
+        form and of the same length. Left out, it is silence. A refusal leaves the stream as it was.
+        """
         self._check_open()
-        # Only whole samples go out, so that a snapshot never leaves half of one on the server.
-        data = self._partial + self._encode(audio)
-        whole = len(data) - len(data) % self._stride
-        self._partial = data[whole:]
+        data = self._encoder.encode(audio, reference)
         step = min(_MESSAGE_BYTES, self._bytes_per_second, self.ready["max_message_bytes"])
-        step -= step % self._stride
-        for start in range(0, whole, step):
+        step -= step % self._encoder.stride
+        for start in range(0, len(data), step):
             if not self._live:
                 await self._until(lambda: self._journal.unsent_bytes < self._buffer_bytes)
-            self._queue(data[start : min(start + step, whole)])
+            self._queue(data[start : start + step])
             if self._live:
                 self._journal.shed(max(self._buffer_bytes, step))
         await asyncio.sleep(0)
@@ -171,11 +181,11 @@ class Stream:
     async def reset(self) -> None:
         """Forget everything. `reset` follows, and frame numbers start again."""
         self._queue(encode_text("reset"))
-        self._partial = b""
+        self._encoder.partial = b""
         self._journal.checkpoint()  # older servers would publish a replayed reset again
 
     async def snapshot(self) -> None:
-        """Ask for a `snapshot` notice. Its `state`, decoded from base64, starts another stream."""
+        """Ask for a `snapshot` notice. Its `state` starts another stream."""
         self._queue(SNAPSHOT)
 
     async def mark_gap(self) -> None:
@@ -186,43 +196,26 @@ class Stream:
         """No more audio. The last frames and `done` follow."""
         if not self._ending:
             # The server warns of a last sample that is not whole.
-            self._journal.add(self._partial)
+            self._journal.add(self._encoder.partial)
             self._queue(encode_text("end"))
             self._ending = True
 
-    async def _feed(self, block: Audio | Block) -> None:
+    async def _feed(self, block: Any) -> None:
         if not self._live:
             await self._until(lambda: len(self._inbox) < _READ_AHEAD)
-        if hasattr(block, "samples") and hasattr(block, "lost"):
+        if isinstance(block, tuple) and len(block) == 2 and not hasattr(block, "lost"):
+            await self.send(*block)
+        elif hasattr(block, "samples") and hasattr(block, "lost"):
             if block.lost:
                 await self.mark_gap()
-            block = block.samples
-        await self.send(block)
+            await self.send(block.samples)
+        else:
+            await self.send(block)
 
     async def _fail(self, error: BaseException) -> None:
         if self._runner and not self._ending:  # `end` may be called to cut `process` short
             self._failure = self._failure or error
             self._runner.cancel()
-
-    def _encode(self, audio: Audio) -> bytes:
-        if isinstance(audio, bytes | bytearray | memoryview):
-            return bytes(audio)
-        if not isinstance(audio, np.ndarray):
-            raise AudioError(f"audio is bytes or an array, not {type(audio).__name__}")
-        if audio.shape[1:] != (self._channels,) and (audio.ndim, self._channels) != (1, 1):
-            raise AudioError(
-                f"the stream has channels={self._channels}, so an array is (samples, "
-                f"{self._channels}), not {audio.shape}"
-            )
-        is_int16 = audio.dtype.kind == "i" and audio.dtype.itemsize == 2
-        if self._encoding == "s16le" and is_int16:
-            return audio.astype("<i2", copy=False).tobytes()
-        if self._encoding == "f32le" and (is_int16 or audio.dtype.kind == "f"):
-            return (audio / np.float32(32768) if is_int16 else audio).astype("<f4").tobytes()
-        raise AudioError(
-            f"cannot send {audio.dtype} samples as {self._encoding}: int16 arrays go with "
-            'encoding="s16le", floats in [-1, 1] with encoding="f32le", and the rest as bytes'
-        )
 
     def _queue(self, message: bytes | str) -> None:
         self._check_open()
@@ -328,6 +321,15 @@ class Stream:
         """Wait for `condition`, or for the end of the stream."""
         while not condition() and self._runner and not self._runner.done():
             await self._changed.wait()
+
+
+def _as_text(state: bytes | str) -> str:
+    try:
+        if isinstance(state, str):
+            state = base64.b64decode(state.strip(), validate=True)
+        return base64.b64encode(state).decode()
+    except (TypeError, ValueError):
+        raise SnapshotError("state is a snapshot's bytes, or their base64 text") from None
 
 
 def _weigh(item: Item) -> int:

@@ -45,6 +45,7 @@ class Subscription:
         self._wanted_id = stream_id
         self._next_frame: int | None = 0 if stream_id else None
         self._epoch: int | None = 0 if stream_id else None
+        self._next_sample: int | None = None  # of the audio, once any has come
         # Text since the latest frames comes again after a reconnection, and is then passed over.
         self._since_frames: Counter[str] = Counter()
         self._expected_again: Counter[str] = Counter()
@@ -97,6 +98,7 @@ class Subscription:
         query = {
             "stream_id": self.ready.get("stream_id", self._wanted_id),
             "start": self._next_frame,
+            "sample": self._next_sample,
         }
         query["trace"] = self._trace or None
         try:
@@ -113,7 +115,7 @@ class Subscription:
             raise ServiceError("no_such_stream", "that stream is over, and another has its name")
 
     def _adopt(self, ready: dict[str, Any]) -> None:
-        self.ready, self._epoch = ready, ready.get("epoch")
+        self.ready, self._epoch, self._next_sample = ready, ready.get("epoch"), None
         self._move_to(ready["frames"])
 
     def _move_to(self, frame: int) -> None:
@@ -124,12 +126,15 @@ class Subscription:
     def _note(self, item: Item) -> bool:
         """Keep track of where the stream has got to. Returns whether the item is new."""
         if isinstance(item, Frames):
-            self._move_to(item.start + len(item))
+            if len(item):
+                self._move_to(item.start + len(item))
+            if item.audio is not None:
+                self._next_sample = item.audio_start + len(item.audio)
             self._outage.end()
         elif isinstance(item, Event):
             return self._is_new(item)
         elif item.type in ("reset", "restored"):
-            self._epoch = item.fields.get("epoch")
+            self._epoch, self._next_sample = item.fields.get("epoch"), None
             self._move_to(item.fields.get("frames", 0))
         elif item.type == "gap" and item.fields["frames"]:
             self._move_to(item.fields["frame"] + item.fields["frames"])

@@ -68,10 +68,13 @@ async def converse(service: Service, query: StreamQuery, client: Client) -> None
 
 
 async def _open(service: Service, query: StreamQuery, client: Client) -> Stream:
-    is_pcm = query.encoding not in COMPRESSED
-    decoder = PcmDecoder(query.encoding, query.channels, query.channel) if is_pcm else None
+    decoder = None
+    if query.encoding not in COMPRESSED:
+        decoder = PcmDecoder(query.encoding, query.channels, query.channel, query.reference_channel)
     front_end = await _build(service, query, query.sample_rate)
-    session = Session(front_end, decoder, query.dtype)
+    session = Session(
+        front_end, decoder, query.dtype, has_reference=query.reference_channel is not None
+    )
     ready = session.describe(service.catalogue.public_config(front_end))
     ready |= {"preset": query.preset, "encoding": query.encoding, "channels": query.channels}
     stream = Stream(

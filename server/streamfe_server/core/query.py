@@ -110,6 +110,7 @@ class SubscriptionQuery(Query):
     stream_id: str | None = Field(None, pattern=r"^[0-9a-f]{32}$")
     start: int | None = Field(None, ge=0, lt=2**63)
     epoch: int | None = Field(None, ge=0, lt=2**63)
+    sample: int | None = Field(None, ge=0, lt=2**63)
 
 
 def is_stream_name(name: str) -> bool:

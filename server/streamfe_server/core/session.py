@@ -1,20 +1,24 @@
 """One stream's side of the protocol, without sockets or clocks: messages in, batches out."""
 
 import base64
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from streamfe import FrontEnd
+from streamfe.audio.channels import split_reference
 from streamfe.audio.pcm import PcmDecoder
+from streamfe.engine.framing import MAX_FLOAT
 from streamfe.errors import SnapshotError
-from streamfe.frames import SPEECH, Event, Frames
+from streamfe.frames import FLAGS, SPEECH, SPEECH_CHANGED, EchoReport, Event, Frames
 from streamfe.protocol import (
     AUDIO_STOPPED,
     MARK_BYTES,
     VERSION,
+    Pcm,
     ServiceError,
     decode_text,
     encode_text,
@@ -32,13 +36,25 @@ Audio = bytes | NDArray[Any]  # PCM as the decoder expects it, or samples
 SHORT_TEXT = 100  # characters: enough for any message but `restore`
 _FEW_FRAMES = 100
 _MESSAGE_VALUES = 2**16  # keeps a frames message well under the 1 MiB that many clients allow
+_BAD_REFERENCE = (
+    "The reference holds NaN, infinity or floats far outside [-1, 1]. Such samples count as "
+    "silence, so their echo stays: divide 16-bit values by 32768."
+)
 
 
 class Session:
-    """`audio` and `control` take the client's messages. Any error ends the session."""
+    """`audio` and `control` take the client's messages. Any error ends the session.
+
+    With `has_reference`, samples have two columns: the microphone, and what the loudspeaker played.
+    """
 
     def __init__(
-        self, front_end: FrontEnd, decoder: PcmDecoder | None = None, dtype: str = "float32"
+        self,
+        front_end: FrontEnd,
+        decoder: PcmDecoder | None = None,
+        dtype: str = "float32",
+        *,
+        has_reference: bool = False,
     ) -> None:
         self.front_end = front_end
         self.decoder = decoder or PcmDecoder()
@@ -57,6 +73,9 @@ class Session:
         self._message_rows = max(1, _MESSAGE_VALUES // front_end.dim)
         self._write_marks = compiled_write_marks()
         self._untouched = True
+        self._has_reference = has_reference
+        self._told_of_bad_reference = False
+        self._notices_told = 0  # of the front end's
         self._controls: dict[str, Callable[[dict[str, Any]], list[Batch]]] = {
             "flush": self._flush,
             "reset": self._reset,
@@ -81,15 +100,28 @@ class Session:
             "config": config,
             "environments": list(front_end.environments),
             "speech_probability": True,
+            "audio_rate": front_end.config.analysis_rate if front_end.config.audio else None,
         }
 
     def audio(self, audio: Audio) -> list[Batch]:
         self._untouched = False
         samples = self.decoder.decode(audio) if isinstance(audio, bytes) else audio
-        batches = self.batches(self.front_end.push(samples))
-        for advice in self.decoder.take_warnings():
-            batches.append(self.warning("suspect_audio", advice))
-        return batches
+        front_end, reference = self.front_end, None
+        warnings = [self.warning("suspect_audio", text) for text in self.decoder.take_warnings()]
+        if self._has_reference:
+            samples, reference = split_reference(samples)
+            if (mended := _without_bad_samples(reference)) is not reference:
+                if not self._told_of_bad_reference:
+                    warnings.append(self.warning("bad_reference", _BAD_REFERENCE))
+                reference, self._told_of_bad_reference = mended, True
+        second = front_end.sample_count // front_end.sample_rate
+        batches = self.batches(front_end.push(samples, reference))
+        if front_end.sample_count // front_end.sample_rate > second and (echo := front_end.echo):
+            batches.append(self.aside(_report(echo, self.place.frame)))
+        for notice in front_end.notices[self._notices_told :]:
+            self._notices_told += 1
+            warnings.append(self.warning("front_end", notice))
+        return batches + warnings
 
     def control(self, text: str) -> list[Batch]:
         fields = decode_text(text)
@@ -116,10 +148,17 @@ class Session:
         return kind in ("snapshot", "restore", "reset") or (holds_frames and kind != "keepalive")
 
     def batches(self, frames: Frames) -> list[Batch]:
-        count, step = len(frames.features), self._message_rows
+        count, step = len(frames), self._message_rows
         if 0 < count <= step:
-            return [self._batch(frames)]
-        return [self._batch(frames[i : i + step]) for i in range(0, count, step)]
+            batches = [self._batch(frames)]
+        else:
+            batches = [self._batch(frames[i : i + step]) for i in range(0, count, step)]
+        if frames.audio is not None and frames:
+            batches = batches or [self.aside()]
+            audio = Pcm.of(frames.audio, frames.audio_start)
+            for batch in batches:  # the first takes it all
+                batch.audio, audio = audio, audio.since(audio.end)
+        return batches
 
     def flush(self) -> list[Batch]:
         """End the utterance, with the frames that were held back."""
@@ -155,7 +194,7 @@ class Session:
         trace = self._tracer.message(self.front_end, frames) if self.tracing else None
         messages: list[bytes | str] = [frames_message(frames, self.dtype, marks)]
         if has_events:
-            messages += [_announce(e) for e in frames.events if e.frame < self.place.frame]
+            messages += _events_by_row(frames)
         return Batch(before, self.place, messages, rows, trace)
 
     @cached_property
@@ -233,6 +272,29 @@ class Session:
 
     def _totals(self) -> dict[str, int]:
         return {"frames": self.front_end.frame_count, "samples": self.front_end.sample_count}
+
+
+def _without_bad_samples(reference: NDArray[Any]) -> NDArray[Any]:
+    """The same array if it has none. They are judged one by one, so that a replay agrees."""
+    if reference.dtype.kind != "f" or (is_good := np.abs(reference) <= MAX_FLOAT).all():
+        return reference
+    return np.where(is_good, reference, 0)
+
+
+def _report(echo: EchoReport, frame: int) -> str:
+    delay_ms = None if echo.delay_ms is None else round(echo.delay_ms, 1)
+    return encode_text("echo", frame=frame, delay_ms=delay_ms, removed_db=round(echo.removed_db, 1))
+
+
+def _events_by_row(frames: Frames) -> Iterator[str]:
+    """A split by `max_speech_ms` lies before the row that decides it, which a replay must know."""
+    for row in np.flatnonzero(frames.marks[:, FLAGS] >= SPEECH_CHANGED).tolist():
+        frame = frames.start + row
+        for event in frames[row : row + 1].events:
+            if event.frame < frame:
+                yield encode_text(event.type, frame=event.frame, decided_at=frame)
+            elif event.frame == frame:  # the end that a flush makes comes after the last row
+                yield _announce(event)
 
 
 def _announce(event: Event) -> str:

@@ -158,8 +158,12 @@ class Stream:
                 f"the stream is at {rate} Hz, and the snapshot was made at {self._sample_rate} Hz"
             )
         session.front_end, self._sample_rate = front_end, rate
-        news = encode_text("format", sample_rate=rate, fingerprint=front_end.fingerprint)
-        await self.deliver([session.aside(news)])
+        news = {"sample_rate": rate, "fingerprint": front_end.fingerprint}
+        self.ready = self.ready | news
+        if self._publication:
+            self._publication.ready = self.ready
+            self._service.hub.revise(self._publication)
+        await self.deliver([session.aside(encode_text("format", **news))])
 
     async def deliver(self, batches: list[Batch]) -> None:
         """Publish what the session has made, and send it. Waits while the sender is not reading."""
@@ -188,7 +192,7 @@ class Stream:
                 messages.append(batch.trace)
             if self._send and self._times_events and not batch.private:
                 batch = batch.with_timed_events(self._events)
-            messages += batch.messages
+            messages += batch.outgoing(self.ready)
         return messages
 
     def _expect_more(self, samples: float, arrived: float) -> None:

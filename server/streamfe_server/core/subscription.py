@@ -17,9 +17,10 @@ async def follow(service: Service, name: str, query: SubscriptionQuery, client: 
             raise no_such_stream(name)
         async with service.hub.subscribe(name, query.stream_id, query.trace) as channel:
             returning = query.stream_id == channel.ready["stream_id"]
-            start = query.start if returning or query.stream_id is None else None
+            is_as_asked = returning or query.stream_id is None
+            start, sample = (query.start, query.sample) if is_as_asked else (None, None)
             place, messages = channel.follow(
-                start, query.epoch, returning=returning, trace=query.trace
+                start, query.epoch, sample, returning=returning, trace=query.trace
             )
             await client.send_ready(channel.ready | {"frames": place.frame, "epoch": place.epoch})
             with service.told_of_draining(client.send):

@@ -71,7 +71,7 @@ async def extract(request: Request, service: Service) -> StreamingResponse:
             raise AudioError(f"{error}. If it is telephone audio, give its `encoding`") from None
         _check_duration(audio.length or 0, audio, settings)
         front_end = await service.build(query, audio.sample_rate)
-        session = _RowsOnly(front_end, dtype=query.dtype)
+        session = _RowsOnly(front_end, dtype=query.dtype, has_reference=audio.has_reference)
         ready = session.describe(service.catalogue.public_config(front_end))
         stream, blocks = Stream(service, session, ready, collect, live=False), audio.blocks()
         with stream.running():
@@ -81,8 +81,8 @@ async def extract(request: Request, service: Service) -> StreamingResponse:
             await stream.deliver(session.flush())
     result[:0] = _npy_header(front_end.frame_count, front_end.dim, query.dtype)
     headers = {"Content-Length": str(len(result)), FINGERPRINT_HEADER: front_end.fingerprint}
-    if audio.notices:
-        headers[NOTICES_HEADER] = notices_header(audio.notices)
+    if notices := audio.notices + front_end.notices:
+        headers[NOTICES_HEADER] = notices_header(notices)
     return StreamingResponse(_chunks(result), 200, headers, "application/octet-stream")
 
 

@@ -7,15 +7,25 @@ from starlette.types import Receive, Scope, Send
 from starlette.websockets import WebSocket
 
 from streamfe.config import Config
-from streamfe.protocol import FULL_FLAGS, SUBPROTOCOL, encode_text, with_basic_flags
+from streamfe.protocol import (
+    FULL_FLAGS,
+    SUBPROTOCOL,
+    WITH_AUDIO,
+    encode_text,
+    with_basic_flags,
+    without_audio,
+)
 from streamfe_server.core.conversation import converse
 from streamfe_server.core.query import StreamQuery
 from streamfe_server.core.service import Disconnected, Service
 from streamfe_server.logs import address_text
 
 _NORMAL_CLOSURE = 1000
-# A subscriber that knows only the basic flags may refuse a `config` with other options than
-# these.
+_AUDIO_NOT_ASKED_FOR = (
+    f"audio=true sends audio only to a client that offers the WebSocket subprotocol {WITH_AUDIO}, "
+    "as the current Python and JavaScript clients do"
+)
+# The first release's subscriber, which knows only basic flags, refuses any other option.
 _BASIC_OPTIONS = """
     feature analysis_rate window_ms hop_ms edges remove_dc preemphasis preemphasis_scope window
     fft_size bank bands low_hz high_hz noise_removal log cepstra lifter energy lifter_type
@@ -29,19 +39,23 @@ _DEFAULTS = Config().model_dump(mode="json")
 
 
 class Socket:
-    """`receive` and `send` run for every message, so they skip Starlette's bookkeeping."""
+    """Gives a client only what its subprotocol shows that it can read.
+
+    `receive` and `send` run for every message, so they skip Starlette's bookkeeping.
+    """
 
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self.request = WebSocket(scope, receive, send)
         self.address = address_text(scope.get("client"))
         self._receive, self._send = receive, send
-        self._full_flags = FULL_FLAGS in scope["subprotocols"]
+        known = (WITH_AUDIO, FULL_FLAGS, SUBPROTOCOL)
+        self._subprotocol = next((name for name in known if name in scope["subprotocols"]), None)
+        self._takes_audio = self._subprotocol == WITH_AUDIO
+        self._full_flags = self._subprotocol in (WITH_AUDIO, FULL_FLAGS)
 
     async def accept(self) -> None:
-        offered = self.request.scope["subprotocols"]
-        chosen = next((name for name in (FULL_FLAGS, SUBPROTOCOL) if name in offered), None)
         await self._receive()  # websocket.connect
-        await self._act({"type": "websocket.accept", "subprotocol": chosen})
+        await self._act({"type": "websocket.accept", "subprotocol": self._subprotocol})
 
     async def receive(self) -> bytes | str:
         event = await self._receive()
@@ -52,17 +66,21 @@ class Socket:
         return message
 
     async def send_ready(self, fields: dict[str, Any]) -> None:
-        if "config" in fields and not self._full_flags:
-            fields = fields | {"speech_probability": False}
-            if "frames" in fields:  # a subscriber, which did not choose the options
-                fields["config"] = _without_newer_options(fields["config"])
-        await self.send(encode_text("ready", **fields))
+        if self._takes_audio or "config" not in fields:
+            await self.send(encode_text("ready", **fields))
+            return
+        ready = fields | {"audio_rate": None, "speech_probability": self._full_flags}
+        if "frames" in fields:  # a subscriber, which did not choose the options
+            ready["config"] = _for_older_subscriber(fields["config"], self._full_flags)
+        await self.send(encode_text("ready", **ready))
+        if fields.get("audio_rate") and "audio" in self.request.query_params:
+            await self.send(encode_text("warning", code="no_audio", message=_AUDIO_NOT_ASKED_FOR))
 
     async def send(self, message: bytes | str) -> None:
         if isinstance(message, str):
             await self._act({"type": "websocket.send", "text": message})
-        else:
-            frames = message if self._full_flags else with_basic_flags(message)
+        elif rows := message if self._takes_audio else without_audio(message):
+            frames = rows if self._full_flags else with_basic_flags(rows)
             await self._act({"type": "websocket.send", "bytes": frames})
 
     async def close(self, code: int = _NORMAL_CLOSURE, reason: str = "") -> None:
@@ -74,8 +92,11 @@ class Socket:
             await self._send(event)
 
 
-def _without_newer_options(config: dict[str, Any]) -> dict[str, Any]:
-    """Those that change what a row means stay, so that such a stream is refused and not misread."""
+def _for_older_subscriber(config: dict[str, Any], knows_full_flags: bool) -> dict[str, Any]:
+    """Options that change what a row means stay, so that such a stream is refused, not misread."""
+    if knows_full_flags:  # it passes over unknown options, but not over an unknown detector
+        is_learned = str(config.get("detector")).startswith("learned")
+        return config | {"detector": "learned"} if is_learned else config
     return {
         name: value
         for name, value in config.items()

@@ -2,19 +2,26 @@
 
 A publisher that replays its audio produces the same places again, however the audio is cut up.
 Comparing places is therefore all that it takes to drop what is repeated and to find what is lost.
+Audio does not keep step with the frames, so it is compared by its own sample numbers.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamfe.protocol import (
     AUDIO_STOPPED,
+    Pcm,
     TimedEvents,
     decode_text,
     drop_rows,
     encode_text,
+    no_rows,
+    with_audio,
 )
 from streamfe_server import metrics
+
+_SAMPLES_A_ROW = 160  # as much audio as weighs the same as one row
 
 
 class Place(NamedTuple):
@@ -39,9 +46,32 @@ class Batch:
     rows: int = 0
     trace: str | None = None
     private: bool = False  # for the publisher alone
+    audio: Pcm | None = None
 
-    def since(self, place: Place) -> "Batch | None":
-        """What is still new at `place`, which lies beyond `before`."""
+    @property
+    def weight(self) -> int:
+        """How much of a backlog it takes up, in rows."""
+        return max(1, self.rows, self.audio.samples // _SAMPLES_A_ROW if self.audio else 0)
+
+    def outgoing(self, ready: Mapping[str, Any]) -> list[bytes | str]:
+        """The messages, with the audio put into the frames message."""
+        if self.audio is None:
+            return self.messages
+        if self.rows and isinstance(frames := self.messages[0], bytes):
+            return [with_audio(frames, self.audio), *self.messages[1:]]
+        return [with_audio(no_rows(ready["dtype"], ready["dim"], self.after.frame), self.audio)]
+
+    def since(self, place: Place, sample: int | None = None) -> "Batch | None":
+        """What is new to a receiver at `place`, whose audio has got as far as `sample`."""
+        rest = self if self.before >= place else self._messages_since(place)
+        if self.audio is None or sample is None or self.after.epoch != place.epoch:
+            return rest
+        audio = self.audio.since(sample)
+        if rest and (rest.rows or audio.samples):
+            return replace(rest, audio=audio)
+        return Batch(place, place, [], audio=audio) if audio.samples else None
+
+    def _messages_since(self, place: Place) -> "Batch | None":
         if self.after <= place:
             return None
         if not self.rows:
@@ -50,9 +80,9 @@ class Batch:
         messages = [
             drop_rows(message, old) if isinstance(message, bytes) else message
             for message in self.messages
-            if isinstance(message, bytes) or decode_text(message)["frame"] >= place.frame
+            if isinstance(message, bytes) or _row_of_event(message) >= place.frame
         ]
-        return Batch(place, self.after, messages, self.rows - old)
+        return Batch(place, self.after, messages, self.rows - old, audio=self.audio)
 
     def with_timed_events(self, events: TimedEvents) -> "Batch":
         """The batch for a receiver that gets `utterance_end` in place of `audio_stopped`."""
@@ -69,6 +99,11 @@ class Batch:
                     message = encode_text("utterance_end", frame=fields["frame"], timed=True)
                 messages.append(message)
         return replace(self, messages=messages)
+
+
+def _row_of_event(text: str) -> int:
+    fields = decode_text(text)
+    return int(fields.get("decided_at", fields["frame"]))
 
 
 def gap_message(frame: int, frames: int | None, cause: str, message: str) -> str:

@@ -3,6 +3,7 @@
 All subscribers share one bounded log, so the publisher never waits. Each has a place that is due
 next. What lies before it is skipped, and whatever is missing up to the next batch becomes a `gap`.
 That is the subscribers' rule: every frame arrives once and in order, or a gap says that it did not.
+The same holds for each sample of a stream's audio.
 """
 
 import asyncio
@@ -11,12 +12,12 @@ from collections import deque
 from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
-from streamfe.protocol import TimedEvents, decode_frames, encode_text
+from streamfe.protocol import TimedEvents, decode_frames, decode_text, encode_text
 from streamfe_server.publishing.batch import Batch, Place, gap_message
 
 _GAP_ADVICE = {
     "slow_subscriber": "This subscriber fell behind and frames were dropped: read faster.",
-    "interrupted": "Frames were lost while a connection or Redis was down.",
+    "interrupted": "Frames were lost: a connection or Redis was down, or they are no longer kept.",
 }
 _MAYBE_RENUMBERED = "Frames may have been lost: the stream was reset, and no `epoch` was given."
 _MAYBE_CUT_SHORT = "The publisher has gone, and its last frames may have been lost."
@@ -26,6 +27,7 @@ class Channel:
     def __init__(self, ready: dict[str, Any], backlog_frames: int) -> None:
         self.ready = ready
         self.reached = Place()
+        self.complete: bool | None = None  # once closed: whether the publisher sent `end`
         self.tracers = 0  # subscribers that want trace messages
         self._backlog = backlog_frames
         self._log: deque[Batch] = deque()
@@ -35,27 +37,39 @@ class Channel:
         self._weight = 0
         self._trimming = False
         self._changed = asyncio.Event()
-        self._complete: bool | None = None
+        self._next_sample: int | None = None  # of the audio in this epoch, once there is any
+
+    @classmethod
+    def ended(cls, ready: dict[str, Any], end: Place, *, complete: bool) -> "Channel":
+        """A stream of which only the end is left, so that its subscribers get a gap and `done`."""
+        channel = cls(ready, backlog_frames=1)
+        channel.close(end, complete=complete)
+        return channel
 
     @property
     def closed(self) -> bool:
-        return self._complete is not None
+        return self.complete is not None
 
     def append(self, batch: Batch) -> None:
         """Add what is new in `batch`. A publisher that resumes repeats itself."""
-        new = batch.since(self.reached) if batch.before < self.reached else batch
+        new = batch.since(self.reached, self._next_sample)
         if new is None or self.closed:
             return
         if new.after.epoch != self.reached.epoch:
             ended = new.before.frame if new.before.epoch == self.reached.epoch else math.inf
             self._longest_past_epoch = max(self._longest_past_epoch, ended)
+            self._next_sample = None
+        if new.audio:
+            self._next_sample = new.audio.end
+        elif new.messages and not new.rows:
+            self._note_format(decode_text(str(new.messages[0])))
         if new.before > self.reached:
             self._events.speaking = None
         if self._events.speaking is None and new.rows and isinstance(new.messages[0], bytes):
             self._events.speaking = bool(decode_frames(new.messages[0]).speech[-1])
         self.reached = new.after
         self._log.append(new.with_timed_events(self._events))
-        self._weight += max(1, new.rows)
+        self._weight += new.weight
         self._wake()
         if self._weight > self._backlog and not self._trimming:
             # Subscribers that were just woken read first, so that a burst costs them nothing.
@@ -72,20 +86,27 @@ class Channel:
         else:
             self.append(Batch(end, end, []))
         # A successor that ends short of its predecessor was not replaying the same stream.
-        self._complete = complete and end is not None and end[:2] == self.reached[:2]
+        self.complete = complete and end is not None and end[:2] == self.reached[:2]
         self._wake()
 
     def follow(
-        self, start: int | None = None, epoch: int | None = None, *, returning: bool, trace: bool
+        self,
+        start: int | None = None,
+        epoch: int | None = None,
+        sample: int | None = None,
+        *,
+        returning: bool,
+        trace: bool,
     ) -> tuple[Place, AsyncIterator[bytes | str]]:
         """Where a subscriber begins, and its messages from there to `done`.
 
         It begins at the frame `start`, or else now. A `returning` one has followed this stream
-        before. If it knows its `epoch`, all text since its last frames comes again.
+        before. If it knows its `epoch`, all text since its last frames comes again. `sample` is
+        the next one that it needs of the audio.
         """
         opening: list[str] = []
         if start is None or (not returning and start > self.reached.frame + self._backlog):
-            return self.reached, self._read(self._end, self.reached, opening, trace)
+            return self.reached, self._read(self._end, self.reached, None, opening, trace)
         if epoch is not None:
             due = Place(epoch, start)
         elif returning:
@@ -102,11 +123,16 @@ class Channel:
                 due = batch.after
                 break
             index -= 1
-        return due, self._read(index, due, opening, trace, repeat_events=epoch is not None)
+        return due, self._read(index, due, sample, opening, trace, repeat_events=epoch is not None)
 
     @property
     def _end(self) -> int:
         return self._dropped + len(self._log)
+
+    def _note_format(self, fields: dict[str, Any]) -> None:
+        """Those who subscribe after a `format` message find its news in `ready`."""
+        if fields.pop("type") == "format":
+            self.ready = self.ready | fields
 
     def _guess_place(self, start: int) -> tuple[Place, bool]:
         """The place of a subscriber that gives no epoch, and whether it can be no other."""
@@ -118,7 +144,13 @@ class Channel:
         return Place(epoch, start), False
 
     async def _read(
-        self, index: int, due: Place, opening: list[str], trace: bool, repeat_events: bool = False
+        self,
+        index: int,
+        due: Place,
+        sample: int | None,
+        opening: list[str],
+        trace: bool,
+        repeat_events: bool = False,
     ) -> AsyncIterator[bytes | str]:
         for text in opening:
             yield text
@@ -128,7 +160,7 @@ class Channel:
                 index, cause = self._dropped, "slow_subscriber"
             if index == self._end:
                 if self.closed:
-                    yield encode_text("done", frames=self.reached.frame, complete=self._complete)
+                    yield encode_text("done", frames=self.reached.frame, complete=self.complete)
                     return
                 await self._changed.wait()
                 continue
@@ -137,17 +169,23 @@ class Channel:
             if batch.before > due:
                 for text in _gaps(due, batch.before, cause):
                     yield text
-            elif batch.before < due:
-                if repeat_events and batch.rows and batch.after == due:
-                    batch = Batch(due, due, batch.messages[1:])
-                elif rest := batch.since(due):
-                    batch = rest
-                else:
-                    continue
+                sample = None  # that gap stands for any audio that is missing too
+            if repeat_events and batch.rows and batch.after == due:
+                batch = Batch(due, due, batch.messages[1:])
+            elif rest := batch.since(due, sample):
+                batch = rest
+            else:
+                continue
+            if batch.audio:
+                if sample is not None and batch.audio.start > sample:
+                    yield gap_message(due.frame, 0, cause, _GAP_ADVICE[cause])
+                sample = batch.audio.end
+            elif batch.after.epoch != due.epoch:
+                sample = None
             due = batch.after
             if trace and batch.trace:
                 yield batch.trace
-            for message in batch.messages:
+            for message in batch.outgoing(self.ready):
                 yield message
 
     def _wake(self) -> None:
@@ -157,7 +195,7 @@ class Channel:
     def _trim(self) -> None:
         self._trimming = False
         while self._weight > self._backlog and len(self._log) > 1:
-            self._weight -= max(1, self._log.popleft().rows)
+            self._weight -= self._log.popleft().weight
             self._dropped += 1
 
 

@@ -20,8 +20,9 @@ class Directory:
 
     def opened(self, ready: Mapping[str, Any]) -> None:
         """A publisher that resumes its stream is no news."""
-        if ready["stream_id"] not in self.live:
-            summary = self.live[ready["stream_id"]] = {key: ready[key] for key in SUMMARY}
+        is_news = ready["stream_id"] not in self.live
+        summary = self.live[ready["stream_id"]] = {key: ready[key] for key in SUMMARY}
+        if is_news:
             self._tell(encode_text("opened", **summary))
 
     def ended(self, stream_id: str) -> None:

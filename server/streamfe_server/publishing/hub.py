@@ -48,6 +48,9 @@ class Hub(Protocol):
 
     async def claim(self, publication: Publication) -> None: ...
 
+    def revise(self, publication: Publication) -> None:
+        """Its `ready` has changed: a container's header has given the true sample rate."""
+
     def publish(self, publication: Publication, batch: Batch) -> None:
         """Never waits. It may be called after `release`."""
 

@@ -3,6 +3,7 @@
     streamfe:1:name:NAME    hash: the stream's id, the holder's claim, `ready`; a lease
     streamfe:1:log:ID       stream: the latest batches, trimmed
     streamfe:1:ready:ID     `ready` again, for a subscriber that resumes after the end
+    streamfe:1:ended:ID     `ready` and the last place, for one that comes back much later
     streamfe:1:traced:ID    present while a subscriber wants trace messages
     streamfe:1:news         stream: the latest openings and ends
 
@@ -21,6 +22,7 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from streamfe.protocol import Pcm
 from streamfe_server.publishing.batch import Batch, Place
 from streamfe_server.publishing.channel import Channel
 from streamfe_server.publishing.hub import (
@@ -42,11 +44,13 @@ from streamfe_server.publishing.redis_link import (
 from streamfe_server.publishing.redis_news import MAX_NEWS, NEWS, RedisNews, news_of_opening
 
 _NAME, _LOG, _READY, _TRACED = (f"{PREFIX}{kind}:" for kind in ("name", "log", "ready", "traced"))
+_ENDED = f"{PREFIX}ended:"
 _RENEW_S = 1.0
 _GATHER_S = 0.005  # between writes, so that one round trip serves many streams
 _SETTLE_S = 1.0  # the longest that a publisher waits for a write
 _LEASE_S = 10
 _KEEP_S = 30
+_REMEMBER_S = 600
 _MAX_UNWRITTEN_FRAMES = 200_000
 _MAX_UNWRITTEN_ENDS = 10_000
 
@@ -59,6 +63,9 @@ if claim ~= ARGV[2] then
   if id and not (id == ARGV[1] and (ARGV[6] == 'take over' or younger)) then return -1 end
   if younger or not opened then opened = ARGV[7] end
   redis.call('HSET', KEYS[1], 'id', ARGV[1], 'claim', ARGV[2], 'ready', ARGV[3], 'opened', opened)
+  redis.call('DEL', KEYS[5])
+else
+  redis.call('HSET', KEYS[1], 'ready', ARGV[3])
 end
 redis.call('EXPIRE', KEYS[1], ARGV[4])
 redis.call('EXPIRE', KEYS[2], ARGV[5])
@@ -74,6 +81,7 @@ redis.call('XADD', KEYS[2], '*', 'done', ARGV[3], 'place', ARGV[4])
 redis.call('EXPIRE', KEYS[2], ARGV[5])
 redis.call('XADD', KEYS[3], 'MAXLEN', '~', ARGV[6], '*', 'ended', ARGV[1])
 redis.call('EXPIRE', KEYS[3], ARGV[5])
+redis.call('SET', KEYS[4], ARGV[7], 'EX', ARGV[8])
 """
 
 
@@ -125,10 +133,14 @@ class RedisHub:
         if not self.trouble:
             self._write_soon(news_of_opening(publication.ready))
 
+    def revise(self, publication: Publication) -> None:
+        if not (self.trouble or publication.replaced):
+            self._write_soon(_hold(publication, "renew"))
+
     def publish(self, publication: Publication, batch: Batch) -> None:
         if self.trouble or self._unwritten_frames >= _MAX_UNWRITTEN_FRAMES:
             return
-        rows = max(1, batch.rows)
+        rows = batch.weight
         self._unwritten_frames += rows
         # Redis trims by entries. A file's are larger than live audio's, and come much faster.
         length = max(self._backlog_frames // rows, self._backlog_frames // 4, 16)
@@ -156,10 +168,13 @@ class RedisHub:
     async def subscribe(
         self, name: str, stream_id: str | None, trace: bool
     ) -> AsyncIterator[Channel]:
-        ready = await self._find(name, stream_id)
-        stream_id = str(ready["stream_id"])
+        channel = await self._find(name, stream_id)
+        if channel.closed:
+            yield channel
+            return
+        stream_id = str(channel.ready["stream_id"])
         if (mirror := self._mirrors.get(stream_id)) is None:
-            mirror = self._mirrors[stream_id] = _Mirror(Channel(ready, self._backlog_frames))
+            mirror = self._mirrors[stream_id] = _Mirror(channel)
             mirror.reader = asyncio.create_task(self._read(mirror))
         mirror.subscribers += 1
         mirror.channel.tracers += trace
@@ -191,7 +206,7 @@ class RedisHub:
         try:
             await asyncio.gather(self._write(), self._renew())
         finally:
-            await self._redis.client.aclose()
+            await self._redis.close()
 
     def _write_soon(self, command: Command) -> None:
         self._unwritten.append(command)
@@ -227,6 +242,7 @@ class RedisHub:
                 answers = await self._redis.execute([*commands, PROBE])
             except FAILURES as error:
                 self._redis.mark_down(error)
+                self._redis.start_afresh()
             else:
                 for publication, held in zip(live, answers, strict=False):
                     publication.traced = held > 0
@@ -246,14 +262,19 @@ class RedisHub:
         while self._unwritten_ends:
             self._write_soon(self._unwritten_ends.popleft())
 
-    async def _find(self, name: str, stream_id: str | None) -> dict[str, Any]:
+    async def _find(self, name: str, stream_id: str | None) -> Channel:
+        """An empty channel for the stream's log, or a closed one if that log is gone."""
         await self.settle()
+        wanted = stream_id or ""
+        lookups: list[Command] = [("GET", _READY + wanted), ("GET", _ENDED + wanted)]
         try:
-            lookups = [("GET", _READY + (stream_id or "")), ("HGET", _NAME + name, "ready")]
-            for found in await self._redis.execute(lookups):
+            for found in await self._redis.execute([*lookups, ("HGET", _NAME + name, "ready")]):
                 ready: dict[str, Any] = json.loads(found or "{}")
-                if ready.get("name") == name:
-                    return ready
+                if ready.get("name") != name:
+                    continue
+                if end := ready.pop("end", None):
+                    return Channel.ended(ready, Place(*end["place"]), complete=end["complete"])
+                return Channel(ready, self._backlog_frames)
             await self._redis.execute([PROBE])  # Redis may have refused to store the name
         except FAILURES as error:
             raise unavailable(error) from None
@@ -262,8 +283,9 @@ class RedisHub:
     async def _read(self, mirror: _Mirror) -> None:
         channel, position = mirror.channel, b"0"
         name, stream_id = channel.ready["name"], channel.ready["stream_id"]
-        client, last_held = self._redis.client, time.monotonic()
+        last_held = time.monotonic()
         while mirror.subscribers and not channel.closed:
+            client = self._redis.client
             try:
                 block = round(1000 * LONGEST_BLOCK_S) if mirror.first_read.is_set() else None
                 if found := await client.xread({_LOG + stream_id: position}, block=block):
@@ -288,9 +310,10 @@ class RedisHub:
 
 def _hold(publication: Publication, mode: str) -> Command:
     stream_id, ready = publication.stream_id, json.dumps(publication.ready)
-    keys = [_NAME + publication.name, *(kind + stream_id for kind in (_LOG, _READY, _TRACED))]
+    keys = [_NAME + publication.name]
+    keys += [kind + stream_id for kind in (_LOG, _READY, _TRACED, _ENDED)]
     values = [stream_id, publication.claim, ready, _LEASE_S, _KEEP_S, mode, publication.opened]
-    return ("EVAL", _HOLD, 4, *keys, *values)
+    return ("EVAL", _HOLD, len(keys), *keys, *values)
 
 
 def _let_go(publication: Publication) -> Command:
@@ -299,9 +322,10 @@ def _let_go(publication: Publication) -> Command:
 
 def _end(publication: Publication, complete: bool) -> Command:
     stream_id, place = publication.stream_id, json.dumps(publication.reached)
-    keys = [_NAME + publication.name, _LOG + stream_id, NEWS]
+    keys = [_NAME + publication.name, _LOG + stream_id, NEWS, _ENDED + stream_id]
     values = [stream_id, publication.claim, int(complete), place, _KEEP_S, MAX_NEWS]
-    return ("EVAL", _END, 3, *keys, *values)
+    ended = publication.ready | {"end": {"place": publication.reached, "complete": complete}}
+    return ("EVAL", _END, len(keys), *keys, *values, json.dumps(ended), _REMEMBER_S)
 
 
 def _replay(entries: list[dict[bytes, bytes]], channel: Channel) -> None:
@@ -323,7 +347,8 @@ def _pack(batch: Batch) -> Command:
     end, renumbers = batch.after.frame, batch.after.epoch != batch.before.epoch
     about = json.dumps([end - batch.rows, end, texts, batch.trace, renumbers])
     places = "{} {} {} {} {} {}".format(*batch.before, *batch.after)
-    return ("frames", frames, "about", about, "places", places)
+    audio = ("audio", batch.audio.encode()) if batch.audio else ()
+    return ("frames", frames, "about", about, "places", places, *audio)
 
 
 def _unpack(entry: dict[bytes, bytes], reached: Place) -> Batch:
@@ -335,4 +360,5 @@ def _unpack(entry: dict[bytes, bytes], reached: Place) -> Batch:
     else:
         before = reached if renumbers or start == reached.frame else Place(reached.epoch, start)
         after = Place(reached.epoch, end) if renumbers or end > start else before
-    return Batch(before, after, messages, end - start, trace)
+    audio = Pcm.decode(entry[b"audio"]) if b"audio" in entry else None
+    return Batch(before, after, messages, end - start, trace, audio=audio)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -55,7 +56,9 @@ class RedisLink:
     """`trouble` says why Redis cannot be used, from a failure until `mark_up`."""
 
     def __init__(self, url: str, max_connections: int) -> None:
-        self.client: Any = Redis.from_pool(_pool(url, max_connections))
+        self._options = _options(url) | {"max_connections": max_connections}
+        self.client: Any = Redis.from_pool(_pool(self._options))
+        self._retiring: set[asyncio.Task[None]] = set()
         self.trouble: str | None = None
         self._reported_up = False
 
@@ -73,6 +76,21 @@ class RedisLink:
             raise asyncio.CancelledError  # wait_for, inside redis, can swallow one in Python 3.11
         return answers
 
+    def start_afresh(self) -> None:
+        """Leave every open connection, and look the address up again.
+
+        After a failover they lead to the old primary, which still answers but refuses to write.
+        """
+        old, self.client = self.client, Redis.from_pool(_pool(self._options))
+        task = asyncio.create_task(_close_when_idle(old))
+        self._retiring.add(task)
+        task.add_done_callback(self._retiring.discard)
+
+    async def close(self) -> None:
+        for task in self._retiring:
+            task.cancel()
+        await asyncio.gather(self.client.aclose(), *self._retiring, return_exceptions=True)
+
     def mark_up(self) -> None:
         if not self._reported_up:
             log("redis up")
@@ -86,6 +104,14 @@ class RedisLink:
         _UP.set(0)
 
 
+async def _close_when_idle(client: Any) -> None:
+    try:
+        await asyncio.sleep(LONGEST_BLOCK_S + _TIMEOUT_S)  # the reads that use it are over by then
+    finally:
+        with suppress(*FAILURES):
+            await client.aclose()
+
+
 def unavailable(error: Exception) -> ServiceError:
     if isinstance(error, AuthenticationError):
         reason = "Redis refuses the server's password"
@@ -96,7 +122,7 @@ def unavailable(error: Exception) -> ServiceError:
     return ServiceError("redis_unavailable", f"published streams are out of reach: {reason}")
 
 
-def _pool(url: str, max_connections: int) -> ConnectionPool:
+def _options(url: str) -> dict[str, Any]:
     """No error here repeats the URL, which may hold a password."""
     try:
         given: dict[str, Any] = dict(parse_url(url))
@@ -116,13 +142,15 @@ def _pool(url: str, max_connections: int) -> ConnectionPool:
     if ignored:
         log("options in the Redis URL are ignored", logging.WARNING, options=sorted(ignored))
     options = {"socket_timeout": _TIMEOUT_S, "socket_connect_timeout": _TIMEOUT_S}
-    options |= {name: value for name, value in given.items() if name not in ignored}
+    return options | {name: value for name, value in given.items() if name not in ignored}
+
+
+def _pool(options: dict[str, Any]) -> ConnectionPool:
     try:
         pool = ConnectionPool(
-            **options,  # type: ignore[arg-type]
+            **options,
             protocol=2,
             retry=Retry(NoBackoff(), 1),  # for a connection that a restart has left dead
-            max_connections=max_connections,
         )
         pool.make_connection()  # type: ignore[no-untyped-call]  # checks the options, offline
     except (TypeError, ValueError, RedisError) as error:
