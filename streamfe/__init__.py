@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from streamfe.frontend import FrontEnd, extract
     from streamfe.presets import PRESETS
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "PRESETS",
     "AudioError",

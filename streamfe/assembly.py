@@ -90,7 +90,8 @@ def assemble(
 
 def feature_stages(config: Config) -> list[Stage]:
     """From the samples or the spectrum to the static features."""
-    stages: list[Stage] = resolve_name(FAMILIES[config.feature].stages)(config)
+    make = FAMILIES[config.feature].stages
+    stages: list[Stage] = list((resolve_name(make) if isinstance(make, str) else make)(config))
     return [Wpe(config), *stages] if config.dereverb == "wpe" else stages
 
 

@@ -1,49 +1,87 @@
-"""The one table of feature families: where each one's stages are, and the options that it takes.
+"""The known families of features. `register_family` adds to them, ours and other people's alike."""
 
-A family's module is imported only when a front end uses it, so that options can be read and
-checked without numba.
-"""
+import difflib
+import logging
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import Any, TypeVar
 
-from typing import NamedTuple
+from streamfe.errors import OptionError
+from streamfe.options import Options
+
+ENTRY_POINT_GROUP = "streamfe.families"
+Entry = TypeVar("Entry")
 
 
-class Family(NamedTuple):
-    # "module:function". From a `Config`, the function gives the stages that make static features.
-    stages: str
-    # Which of the options in this table apply to it. Every other option applies to every family.
-    options: tuple[str, ...]
+@dataclass(frozen=True)
+class Family:
+    """The arguments of `register_family`."""
+
+    stages: Callable[[Any], list[Any]] | str
+    options: tuple[type[Options], ...]
+    dim: Callable[[Any], int] | None
+    check: Callable[[Any], None] | None
+
+    def takes(self, option: str) -> bool:
+        return any(option in group.model_fields for group in self.options)
 
 
-_BANK = ("bank", "bands", "low_hz", "high_hz")
-_SPECTRAL = (*_BANK, "dereverb")  # the bank weighs the frame's own spectrum
-_LOG = ("noise_removal", "log", "sample_scale", "log_floor", "log_floor_type")
-# A family that takes `cepstra` gives that many values a frame. Any other gives one a band.
-_CEPSTRA = ("cepstra", "lifter", "lifter_type", "lifter_deviations")
-_ALL_POLE = (*_CEPSTRA, "lp_order", "energy")
-_POSTFILTER = (*_ALL_POLE, "pfl_alpha", "pfl_beta")
-_BAND_RASTA = ("band_rasta", "band_rasta_pole", "band_rasta_j")
-_QSS = ("lp_order", "qss_max_ms", "qss_threshold")
+class Registry(Mapping[str, Entry]):
+    """A table that packages fill as they are imported.
 
-FAMILIES = {
-    "mfcc": Family("streamfe.features.mel:mfcc_stages", (*_SPECTRAL, *_LOG, *_CEPSTRA, "energy")),
-    "fbank": Family("streamfe.features.mel:fbank_stages", (*_SPECTRAL, *_LOG)),
-    "qss-mfcc": Family("streamfe.features.qss:qss_stages", (*_BANK, *_LOG, *_CEPSTRA, *_QSS)),
-    "plp": Family(
-        "streamfe.features.plp:plp_stages", (*_SPECTRAL, "noise_removal", *_ALL_POLE, *_BAND_RASTA)
-    ),
-    "pncc": Family("streamfe.features.pncc:pncc_stages", (*_SPECTRAL, *_CEPSTRA)),
-    "lpcc": Family("streamfe.features.lpcc:lpcc_stages", _ALL_POLE),
-    "acw": Family("streamfe.features.lpcc:acw_stages", _ALL_POLE),
-    "pfl1": Family("streamfe.features.lpcc:postfilter_stages", _POSTFILTER),
-    "pfl2": Family("streamfe.features.lpcc:postfilter_stages", _POSTFILTER),
-    "osalpc1": Family("streamfe.features.osalpc:one_sided_stages", _ALL_POLE),
-    "osalpc2": Family("streamfe.features.osalpc:one_sided_stages", _ALL_POLE),
-    "smc": Family("streamfe.features.osalpc:coherence_stages", _ALL_POLE),
-    "lsmywe": Family("streamfe.features.osalpc:yule_walker_stages", _ALL_POLE),
-    "lsywe": Family("streamfe.features.osalpc:yule_walker_stages", _ALL_POLE),
-}
+    Other people's packages are imported only when a name is missing or all names are asked for.
+    """
+
+    def __init__(self) -> None:
+        self.loaded: dict[str, Entry] = {}
+
+    def __getitem__(self, name: str) -> Entry:
+        if name not in self.loaded:
+            load_builtin()
+        if name not in self.loaded:
+            _load_installed()
+        return self.loaded[name]
+
+    def __iter__(self) -> Iterator[str]:
+        _load_installed()
+        return iter(list(self.loaded))
+
+    def __len__(self) -> int:
+        _load_installed()
+        return len(self.loaded)
+
+
+FAMILIES = Registry[Family]()
+
+
+def load_builtin() -> None:
+    import_module("streamfe.builtin")
+
+
+@cache
+def _load_installed() -> None:
+    from importlib.metadata import entry_points  # which takes a while
+
+    load_builtin()
+    for entry in sorted(entry_points(group=ENTRY_POINT_GROUP), key=lambda entry: entry.name):
+        try:
+            entry.load()
+        except Exception as error:  # one broken package should not stop every other front end
+            logging.getLogger("streamfe").warning(
+                f"the family {entry.name} is left out, as {entry.value} failed to load: {error!r}"
+            )
 
 
 def families_taking(option: str) -> list[str]:
-    """Empty for an option that applies to every family."""
-    return [name for name, family in FAMILIES.items() if option in family.options]
+    return [name for name, family in FAMILIES.items() if family.takes(option)]
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> OptionError:
+    """The error for a preset or an option that does not exist."""
+    word, valid = str(name)[:80].lower(), list(valid)
+    close = [known for known in valid if word in known.split("-")]
+    close = close or difflib.get_close_matches(word, valid, n=1)
+    hint = f" (did you mean {' or '.join(close)}?)" if close else ""
+    return OptionError(f"unknown {kind} {name!r:.80}{hint}: the {kind}s are {', '.join(valid)}")

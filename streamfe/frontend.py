@@ -272,7 +272,7 @@ class FrontEnd:
         # Files count by their content. Where the choice of detector changes no feature, it is
         # left out, and a snapshot shows by its arrays which one made it.
         unnamed = {*FILE_OPTIONS, "detector"}
-        options = self.config.model_dump(mode="json", exclude=unnamed, exclude_defaults=True)
+        options = {k: v for k, v in self.config.changed().items() if k not in unnamed}
         identity = [options, self.sample_rate, self._model and self._model.digest]
         if self._detector and (self.config.detector_model or self.config.adapt_to == "speech"):
             identity.append(self._detector.digest)

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from streamfe.config import Config
+from streamfe.engine import cache as kernel_cache
 from streamfe.engine.compiler import (
     NotCachedError,
     from_cache_only,
-    has_a_writable_cache,
     native,
     step_address,
 )
@@ -79,7 +79,7 @@ def _build(plan: Plan) -> FrontEnd:
 def _build_or_delegate(plan: Plan, delegated: Iterable[Plan]) -> FrontEnd:
     with suppress(NotCachedError), from_cache_only():
         return _build(plan)
-    if has_a_writable_cache():
+    if kernel_cache.is_writable():
         orders = json.dumps(
             [(config.model_dump(mode="json"), *rest) for config, *rest in delegated]
         )

@@ -93,7 +93,10 @@ class Model:
         try:
             dim = Analysis(**self.analysis).static_dim
         except ValidationError:
-            raise ModelError("the model's front end is unknown here: upgrade streamfe") from None
+            raise ModelError(
+                "the model's front end is unknown here: upgrade streamfe, "
+                "or install the package of its family"
+            ) from None
         if ("tables" in self.parts) != bool(self.environments):
             raise ModelError("the model is damaged: it does not hold the arrays that it should")
         sizes = {"D": dim, "2D": 2 * dim, "M": len(self.environments)}
@@ -114,9 +117,8 @@ class Model:
 
     def require(self, config: Config) -> None:
         """Refuse a front end, a method or an environment that the model was not made for."""
-        trained, asked = Analysis(**self.analysis), Analysis(**config.analysis)
-        if changed := [name for name, value in trained if getattr(asked, name) != value]:
-            wanted = ", ".join(f"{name}={getattr(trained, name)}" for name in changed)
+        trained, asked = Analysis(**self.analysis), dict(Analysis(**config.analysis))
+        if wanted := ", ".join(f"{k}={value}" for k, value in trained if asked.get(k) != value):
             raise ModelError(
                 f"the model was trained on another front end, with {wanted}: use that, set "
                 "compensation=none, or make a model for this one with `streamfe train`"

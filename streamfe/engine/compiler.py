@@ -1,22 +1,22 @@
-"""Compiles kernels when they are first needed, and keeps the machine code on disk.
+"""Compiles kernels when they are first needed, or takes them from the cache.
 
-numba's own cache does not notice a change to a kernel in another file, cannot be read from a
-read-only folder, and loads every extension before it reads. This one names each file after the
-sources, types and processor that made it, so any folder can hold it and a file is never stale.
+numba's internals that this file leans on, to be checked when its pin moves:
+
+- `CompileResult._reduce` and `._rebuild`, and `core.serialize.dumps`, to store machine code
+- `CompileResult.entry_point`, `.library.get_pointer_to_function` and `.fndesc.llvm_func_name`
+- `call_conv.get_function_type`, `.call_function` and `.return_status_propagate`, to call an address
+- `cpu_target.target_context`, its `codegen().magic_tuple()`, and `global_compiler_lock`
+- the options `no_cpython_wrapper` and `no_cfunc_wrapper`
 """
 
 import contextlib
-import hashlib
 import logging
-import os
 import pickle
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from functools import cache
-from importlib import import_module
-from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -28,15 +28,11 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from streamfe.engine import cache as kernel_cache
 from streamfe.engine.mode import INTERPRET
 from streamfe.engine.passes import EntryCompiler
-from streamfe.engine.structs import BY_ADDRESS, JIT_OPTIONS, Struct, StructType, array_type
+from streamfe.engine.structs import BY_ADDRESS, JIT_OPTIONS, KERNELS, Struct, StructType, array_type
 
-# The modules whose source goes into every kernel.
-_ENGINE = {
-    f"streamfe.engine.{name}"
-    for name in ("compiler", "lanes", "lanes_llvm", "passes", "structs", "tracing")
-}
 _may_compile = ContextVar("may_compile", default=True)
 
 
@@ -130,12 +126,11 @@ def _type(value: Any) -> Any:
 
 @cache
 def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: bool) -> Any:
-    name = f"{function.__qualname__}-{_digest(function, kinds, for_python)}.kernel"
+    label = function.__qualname__.rpartition("<locals>.")[2]  # Windows allows no < in a file's name
+    name = f"{label}-{_digest(function, kinds, for_python)}.kernel"
     with global_compiler_lock:
-        for folder in _folders():
-            with contextlib.suppress(OSError, pickle.UnpicklingError, EOFError):
-                saved = pickle.loads((folder / name).read_bytes())
-                return CompileResult._rebuild(cpu_target.target_context, *saved)
+        if saved := kernel_cache.read(name):
+            return CompileResult._rebuild(cpu_target.target_context, *pickle.loads(saved))
         if not _may_compile.get():
             raise NotCachedError(name)
         _announce()
@@ -148,7 +143,7 @@ def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: 
             **JIT_OPTIONS,
         )(function)
         result = dispatcher.overloads[kinds]
-        _save(name, numba.core.serialize.dumps(result._reduce()))
+        kernel_cache.write(name, numba.core.serialize.dumps(result._reduce()))
         return result
 
 
@@ -159,79 +154,10 @@ def _announce() -> None:
     )
 
 
-def _folders() -> list[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen)]
-    user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
-    return [Path(__file__).parent / "__pycache__", Path(os.path.expanduser(user), "streamfe")]  # noqa: PTH111
-
-
-def has_a_writable_cache() -> bool:
-    for folder in _folders():
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryFile(dir=folder):
-                return True
-    return False
-
-
-def _save(name: str, content: bytes) -> None:
-    """Write to the first folder that takes it. With none, the next process compiles again."""
-    for folder in _folders():
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                Path(scratch, name).write_bytes(content)
-                Path(scratch, name).replace(folder / name)
-            return
-
-
 def _digest(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: bool) -> str:
-    modules = {function.__module__, *_owners(kinds)}
-    sources = sorted(_ENGINE.union(*map(_kernel_modules, modules)))
     target = cpu_target.target_context.codegen().magic_tuple()
     setting = (sys.version, numba.__version__, numba.config.BOUNDSCHECK, target, for_python)
-    identity = (setting, function.__module__, list(map(str, kinds)), list(map(_source, sources)))
-    return hashlib.sha256(repr(identity).encode()).hexdigest()[:20]
-
-
-def _owners(kinds: Any) -> Iterator[str]:
-    for kind in kinds:
-        if isinstance(kind, StructType):
-            yield from (base.__module__ for base in kind.owner.__mro__[:-1])
-            yield from _owners(field for _, field in kind.fields.values())
-
-
-def _kernel_modules(name: str) -> set[str]:
-    """The module, and those whose functions its kernels could reach."""
-    found, pending = set(), [name]
-    while pending:
-        found.add(module := pending.pop())
-        for value in vars(sys.modules[module]).values():
-            home = getattr(value, "__module__", None) if callable(value) else None
-            if home and home not in found and _has_kernels(home):
-                pending.append(home)
-    return found
-
-
-def _has_kernels(module: str) -> bool:
-    return not vars(sys.modules.get(module, sys)).keys().isdisjoint({"kernel", "unrolled"})
-
-
-@cache
-def _source(module: str) -> str:
-    """A digest of the module's text and constants, which it may have taken from elsewhere."""
-    names = vars(import_module(module))
-    text = Path(names["__file__"]).read_bytes() if names.get("__file__") else b""
-    found = ((name, _constant(value)) for name, value in names.items() if name[:2] != "__")
-    constants = {name: value for name, value in found if value is not None}
-    return hashlib.sha256(text + repr(constants).encode()).hexdigest()
-
-
-def _constant(value: object) -> object:
-    """A global's value if numba would build it into a kernel, and otherwise None."""
-    if isinstance(value, tuple):
-        return tuple(map(_constant, value))
-    if isinstance(value, np.ndarray):
-        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
-    return value if isinstance(value, int | float | complex | str | bytes | np.generic) else None
+    owners = (owner for kind in kinds if isinstance(kind, StructType) for owner in kind.owners)
+    members = (value for owner in owners for base in owner.__mro__ for value in vars(base).values())
+    methods = (value for value in members if isinstance(value, FunctionType) and value in KERNELS)
+    return kernel_cache.digest((setting, list(map(str, kinds))), [function, *methods])

@@ -1,4 +1,13 @@
-"""Our changes to the way that numba compiles a kernel."""
+"""Our changes to the way that numba compiles a kernel.
+
+All of this leans on numba's internals, to be checked when its pin moves:
+
+- `CompilerBase.state`, `DefaultPassBuilder` and the list `passes.passes`, to add and replace passes
+- `NopythonTypeInference`, `state.typemap`, `NativeLowering.lowering_class`, `Lower.setup_function`
+- `JITCodeLibrary`'s `_optimize_functions`, `_optimize_final_module`, `_finalize_final_module`,
+  `_final_module` and `_finalized`, and its codegen's `_tm`, `_data_layout` and `set_env`
+- llvmlite's `create_pass_builder` and `create_pipeline_tuning_options`
+"""
 
 from types import SimpleNamespace
 from typing import Any

@@ -3,6 +3,13 @@
 A struct's arrays, numbers and nested structs are laid out once in a block of machine words, and a
 kernel gets a pointer to that block as `self`. So a whole pipeline runs in one call from Python,
 and a kernel is compiled once, whatever the sizes and constants of the struct that it is given.
+
+numba's internals that this file leans on, to be checked when its pin moves:
+
+- `AbstractTemplate`, `AttributeTemplate.generic_resolve` and `types.BoundFunction`, for methods
+- `imputils.lower_getattr_generic`, `cgutils.voidptr_t` and `arrayobj.populate_array`, for fields
+- `context.get_function`, `.make_array` and `.cast`, and `Type.key`, by which types are shared
+- the option `_nrt`
 """
 
 import threading
@@ -10,7 +17,7 @@ from collections.abc import Callable
 from functools import cache
 from struct import pack
 from typing import TYPE_CHECKING, Any, NamedTuple, Never, TypeVar
-from weakref import WeakValueDictionary
+from weakref import WeakSet, WeakValueDictionary
 
 import numpy as np
 from llvmlite import ir
@@ -41,6 +48,8 @@ JIT_OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 # Kernels know a struct by its address. When they run as Python, this leads back to the object.
 BY_ADDRESS: "WeakValueDictionary[int, Struct]" = WeakValueDictionary()
+
+KERNELS: "WeakSet[Callable[..., Any]]" = WeakSet()  # every function marked `@kernel`
 
 _WORD = ir.IntType(64)
 _INTEGERS, _FLOATS = (int, np.integer, np.bool_), (float, np.floating)
@@ -123,6 +132,9 @@ def _lay_out(struct: Struct) -> None:
             kind, content = types.float64, pack("d", value)
         else:
             continue
+        if isinstance(kind, types.Number) and hasattr(type(struct), name):
+            # Python would go on finding the class's value, and kernels the instance's.
+            raise TypeError(f"{type(struct).__name__}.{name} is set in its class too: set it once")
         fields.append((name, (len(words) // 8, kind)))
         words += content
     block = np.frombuffer(words + bytes(8), np.int64)  # never empty, so each has its own address
@@ -140,6 +152,7 @@ def kernel(function: Function) -> Function:
 
     Nothing is compiled until `compiler.native` is asked for an entry point that reaches it.
     """
+    KERNELS.add(function)
     register_jitable(**JIT_OPTIONS, forceinline=True, pipeline_class=InlineCompiler)(function)
     if function.__qualname__ != function.__name__:
 
@@ -162,8 +175,15 @@ class StructType(types.Type):  # type: ignore[misc]
             for name, (at, kind) in fields.items()
             if isinstance(kind, types.Number)
         }
+        inner = (kind for _, kind in fields.values() if isinstance(kind, StructType))
+        self.owners: tuple[type, ...] = (owner, *(each for kind in inner for each in kind.owners))
         members = ", ".join(f"{name}: {kind}" for name, (_, kind) in fields.items())
         super().__init__(f"{owner.__module__}.{owner.__qualname__}({members})")
+
+    @property
+    def key(self) -> object:
+        """A class that is defined again, as in a notebook, has the old name and new methods."""
+        return self.name, self.owners
 
     def check_assignment(self, name: str, is_float: bool) -> None:
         kind, attribute = self.fields[name][1], f"{self.owner.__name__}.{name}"

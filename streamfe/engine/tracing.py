@@ -2,6 +2,10 @@
 
 Such a function is given stand-ins for its arguments. Each operation on a stand-in writes one of
 LLVM's instructions, so Python's own loops, lists and recursion cost nothing when the kernel runs.
+
+numba's internals that this file and `lanes_llvm.py` lean on, to be checked when its pin moves:
+`AbstractTemplate`, `infer_global`, `cgutils`, and the context's `cast`, `make_array`, `make_tuple`
+and `get_dummy_value`.
 """
 
 from collections.abc import Callable, Sequence

@@ -4,6 +4,7 @@ fbank             the features themselves
 mfcc, qss-mfcc    the inverse DCT of the unliftered cepstra
 pncc              the same, which gives power ** (1/15) and is drawn on that scale
 all-pole          ln power = c[0] + 2 sum c[n] cos(n w), at each band's centre
+other packages'   unknown, so the features themselves, spread over the bands
 """
 
 import numpy as np
@@ -33,10 +34,13 @@ def to_decibels(analysis: Analysis) -> Table:
             basis = _PNCC_DB * dct(analysis.cepstra, analysis.bands)
         case "plp":  # its bands are evenly spaced over the model's axis
             basis = _all_pole(analysis, np.linspace(0, np.pi, analysis.bands)) / _PLP_EXPONENT
-        case _:
+        case "lpcc" | "acw" | "pfl1" | "pfl2" | "osalpc1" | "osalpc2" | "smc" | "lsmywe" | "lsywe":
             basis = _all_pole(
                 analysis, 2 * np.pi * band_edges(analysis)[1:-1] / analysis.analysis_rate
             )
+        case _:
+            nearest = np.arange(analysis.bands) * analysis.static_dim // analysis.bands
+            return np.eye(analysis.static_dim)[:, nearest]
     # A short lifter can weigh a cepstrum by zero, which leaves nothing to restore.
     inverse: Table = np.linalg.pinv(np.diag(lifter_weights(analysis)), rcond=1e-6) @ basis
     return inverse
