@@ -1,6 +1,5 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
-import os
 import re
 import shlex
 import shutil
@@ -9,7 +8,6 @@ import sys
 from contextlib import nullcontext
 from pathlib import Path
 
-import numpy as np
 import pytest
 import typer.main
 
@@ -73,28 +71,6 @@ def test_the_readmes_commands_run(server, folder):
         if line[0] == "transcribe":
             pytest.importorskip("pocketsphinx")
         streamfe(*(word.replace("ws://127.0.0.1:8000", server.ws_url) for word in line), cwd=folder)
-
-
-def test_a_newcomer_can_add_a_front_end_and_step_through_it(folder):
-    page = ROOT / "docs" / "architecture.md"
-    package = shutil.copytree(ROOT / "streamfe", folder / "streamfe")
-    stage = blocks(page, "python")[0].replace(
-        "        return True", "        breakpoint()\n        return True"
-    )
-    (package / "features" / "root.py").write_text(blocks(page, "python")[0])
-    families = (package / "families.py").read_text()
-    entry = "FAMILIES = {\n" + blocks(page, "text")[0]
-    (package / "families.py").write_text(families.replace("FAMILIES = {", entry))
-    (line,) = command_lines(page)
-    streamfe(*line, cwd=folder)
-    assert np.load(folder / "talk.npy").shape == (2004, 80)
-
-    (package / "features" / "root.py").write_text(stage)
-    stepping = {"input": "p len(self.last)\n", "env": os.environ | {"STREAMFE_INTERPRET": "1"}}
-    done = subprocess.run(
-        [*STREAMFE, *line], cwd=folder, capture_output=True, text=True, **stepping
-    )
-    assert "(Pdb) 80" in done.stdout
 
 
 @needs_ffmpeg

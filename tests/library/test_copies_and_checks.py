@@ -101,3 +101,15 @@ def test_an_attribute_that_started_as_an_int_cannot_silently_take_a_float():
         call(Careless.update, struct := Careless())
     with pytest.raises(TypeError, match=r"Careless\.mean started as an int"):
         struct.update()
+
+
+class SetTwice(Struct):
+    count = 0
+
+    def __init__(self):
+        self.count = 5
+
+
+def test_a_number_that_its_class_would_hide_is_refused():
+    with pytest.raises(TypeError, match=r"SetTwice\.count is set in its class too"):
+        SetTwice().view("count")

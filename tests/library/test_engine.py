@@ -94,23 +94,23 @@ def test_a_convolution_matches_numpy_and_fills_only_the_groups_asked_for(outputs
 
 
 AFTER_WARMING_UP = """
+import os, sys
 from streamfe import PRESETS, FrontEnd
-from streamfe.engine.compiler import _compiled
 from streamfe.warmup import compile_all
 compile_all()
-loaded = _compiled.cache_info().currsize
+os.environ["NUMBA_CACHE_DIR"] = sys.argv[1]  # empty, so a kernel that is not in memory is compiled
 for preset in PRESETS:
     FrontEnd(preset, 44100)
 narrow = {"analysis_rate": 8000, "high_hz": 3400, "fft_size": 256, "detector": "learned"}
 for options in narrow, {"fft_size": 1024}, {"dereverb": "wpe"}, {"detector": "learned"}:
     for preset in "kaldi-mfcc", "pncc":
         FrontEnd(preset, 8000, **options)
-print(_compiled.cache_info().currsize - loaded)
 """
 
 
-def test_after_compile_all_no_front_end_needs_another_kernel():
-    assert subprocess.check_output([sys.executable, "-c", AFTER_WARMING_UP], text=True) == "0\n"
+def test_after_compile_all_no_front_end_needs_another_kernel(tmp_path):
+    subprocess.run([sys.executable, "-c", AFTER_WARMING_UP, tmp_path], check=True)
+    assert list(tmp_path.iterdir()) == []
 
 
 SCRIPT = """
@@ -136,8 +136,12 @@ def test_compiling_is_announced_once_and_a_damaged_cache_is_replaced(tmp_path):
     assert compiles(tmp_path)
     assert not compiles(tmp_path)
     (cached,) = tmp_path.iterdir()
-    cached.write_bytes(cached.read_bytes()[:100])
-    assert compiles(tmp_path)
+    whole = cached.read_bytes()
+    code = whole.index(b"ELF") if b"ELF" in whole else len(whole) // 2
+    for damaged in (whole[:100], whole[:code] + bytes(500) + whole[code + 500 :]):
+        cached.write_bytes(damaged)
+        assert compiles(tmp_path)
+    assert not compiles(tmp_path)
 
 
 def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
@@ -145,20 +149,34 @@ def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
     assert compiles(tmp_path / "file" / "cache")
 
 
-@pytest.mark.parametrize("form", ["{}", "({},)", "numpy.array([{}])"])
-def test_a_constant_from_another_module_cannot_go_stale(form, tmp_path):
-    read = "VALUE" if form == "{}" else "VALUE[0]"
+HELPER = "from streamfe import stages\n@stages.kernel\ndef helper():\n    return {}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("imports", "expression", "source"),
+    [
+        ("from parts.inner import VALUE", "VALUE[0]", "VALUE = ({},)"),
+        ("from parts import inner", "inner.VALUE[0]", "import numpy\nVALUE = numpy.array([{}])"),
+        ("from parts import inner", "inner.helper()", HELPER),
+        ("import parts.inner", "parts.inner.helper()", HELPER),
+        ("from parts.inner import f", "f()", "import numba\nf = numba.njit(lambda: {})"),
+    ],
+    ids=["tuple", "module.array", "module.helper", "package.module.helper", "njit"],
+)
+def test_what_a_kernel_takes_from_elsewhere_cannot_go_stale(imports, expression, source, tmp_path):
+    (tmp_path / "parts").mkdir()
     (tmp_path / "job.py").write_text(
-        "from constants import VALUE\n"
+        f"{imports}\n"
         "from streamfe.engine.compiler import call\n"
         "from streamfe.engine.structs import kernel\n"
         "@kernel\n"
         "def value():\n"
-        f"    return {read}\n"
+        f"    return {expression}\n"
         "print(call(value))\n"
     )
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     for value in (1, 22):
-        (tmp_path / "constants.py").write_text(f"import numpy\nVALUE = {form.format(value)}")
+        (tmp_path / "parts" / "inner.py").write_text(source.format(value))
         command = [sys.executable, tmp_path / "job.py"]
         assert int(subprocess.check_output(command, env=environment)) == value
