@@ -52,6 +52,16 @@ class Registry(Mapping[str, Entry]):
         _load_installed()
         return len(self.loaded)
 
+    # `PRESETS` was released as a read-only dict, which has these too.
+    def copy(self) -> dict[str, Entry]:
+        return dict(self)
+
+    def __or__(self, other: Mapping[str, Entry]) -> dict[str, Entry]:
+        return {**self, **other}
+
+    def __repr__(self) -> str:
+        return repr(self.copy())
+
 
 FAMILIES = Registry[Family]()
 

@@ -19,7 +19,7 @@ from streamfe.engine import snapshot
 from streamfe.engine.compiler import native
 from streamfe.engine.lanes import Floats
 from streamfe.engine.pipeline import REFUSED, Pipeline
-from streamfe.engine.sample_chain import REFUSED_REFERENCE, SampleChain, SampleStage
+from streamfe.engine.sample_chain import SampleChain, SampleStage
 from streamfe.engine.stage import Stage
 from streamfe.engine.state import Stateful, named_parts
 from streamfe.errors import OptionError
@@ -105,10 +105,8 @@ class FrontEnd:
             audio, self.audio_count = audio[:made], audio_start + made
         else:
             count, _ = run(self._address, heard, played, False, features, marks, _NO_SAMPLES)
-        if count == REFUSED:
-            raise not_audio(heard)
-        if count == REFUSED_REFERENCE:
-            raise in_the_reference(not_audio(played))
+        if count < 0:
+            raise not_audio(heard) if count == REFUSED else in_the_reference(not_audio(played))
         if self._utterance_lines:
             self._check_held_frames()
         start = self.frame_count

@@ -5,6 +5,8 @@ surface, which is added to public.txt at each release.
 """
 
 import inspect
+import json
+import os
 import re
 import subprocess
 import sys
@@ -36,7 +38,7 @@ from tests.rigs.sounds import changing_rooms
 FIXTURES = Path(__file__).parent / "fixtures"
 JAVASCRIPT = Path(__file__).parents[1] / "clients/js/streamfe_js/index.js"
 DETECTOR_V1 = FIXTURES / "detector-v1.sfd"
-MODULES = ("streamfe", "streamfe_clients.client", "streamfe_clients.recognizers")
+MODULES = ("streamfe", "streamfe.stages", "streamfe_clients.client", "streamfe_clients.recognizers")
 NAMES = (
     "streamfe.audio.files.open_audio",
     "streamfe.audio.files.read_audio",
@@ -57,6 +59,8 @@ NAMES = (
 
 def described(name, value):
     yield name
+    if name.startswith("streamfe.stages.") and name != "streamfe.stages.register_family":
+        return  # docs/extending.md says which of their members are public
     if inspect.isfunction(value):
         yield from (f"{name}({argument})" for argument in inspect.signature(value).parameters)
     elif inspect.isclass(value) and value is not Config and not issubclass(value, Exception):
@@ -172,6 +176,55 @@ def test_a_version_2_snapshot_continues_with_the_same_numbers(name, speech):
         frames = joined([front_end.push(speech[CUT:END]), front_end.flush()])[-3:]
         np.testing.assert_allclose(frames.features, stored[f"{name}.features"], atol=5e-3)
         np.testing.assert_allclose(frames.speech_probability, stored[f"{name}.speech"], atol=5e-3)
+
+
+SECOND_RELEASE = np.load(FIXTURES / "snapshots-a163c8f.npz")
+
+
+@pytest.mark.parametrize(
+    "preset", [k.removesuffix(".rate") for k in SECOND_RELEASE if ".rate" in k]
+)
+def test_each_preset_goes_on_from_the_second_releases_snapshot(preset, speech):
+    """Bits depend on the processor, so the stored numbers are compared to within rounding."""
+    stored, rate = SECOND_RELEASE, int(SECOND_RELEASE[f"{preset}.rate"])
+    restored, fresh = FrontEnd(preset, rate), FrontEnd(preset, rate)
+    restored.restore(stored[f"{preset}.state"].tobytes())
+    fresh.push(speech[:CUT])
+    for front_end in (restored, fresh):
+        frames = joined([front_end.push(speech[CUT:26000]), front_end.flush()])[-3:]
+        np.testing.assert_allclose(frames.features, stored[f"{preset}.features"], atol=5e-3)
+        np.testing.assert_allclose(frames.speech_probability, stored[f"{preset}.speech"], atol=5e-3)
+
+
+PROGRAM_OF_THE_SECOND_RELEASE = """
+import json, sys, numpy as np, streamfe
+from streamfe import Event, Frames
+from streamfe_clients.client import BlockingStream, BlockingSubscription
+assert streamfe.__version__ == "0.1.0"
+url, preset, results = *sys.argv[1:], []
+with (
+    BlockingStream(url, 16000, preset=preset, name=preset) as stream,
+    BlockingSubscription(url, preset) as subscription,
+):
+    stream.send(sys.stdin.buffer.read())
+    stream.end()
+    for items in map(list, (stream, subscription)):
+        rows = np.concatenate([item.features for item in items if isinstance(item, Frames)])
+        results.append([rows.tolist(), [item.frame for item in items if isinstance(item, Event)]])
+print(json.dumps(results))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["robust", "voice"])
+def test_the_second_releases_client_publishes_and_subscribes(preset, server, speech, tmp_path):
+    command = [sys.executable, "-c", PROGRAM_OF_THE_SECOND_RELEASE, server.ws_url, preset]
+    environment = {**os.environ, "PYTHONPATH": str(FIXTURES / "client-a163c8f.zip")}
+    audio, front_end = speech[:48000], FrontEnd(preset)
+    output = subprocess.check_output(command, input=audio.tobytes(), env=environment, cwd=tmp_path)
+    frames = joined([front_end.push(audio), front_end.flush()])
+    expected = [frames.features.tolist(), [event.frame for event in frames.events]]
+    assert json.loads(output) == [expected, expected]
 
 
 @pytest.mark.parametrize("preset", [name for name in STORED if name in PRESETS])
