@@ -23,7 +23,7 @@ FREE_SILENCE_S, SILENCE_TO_AUDIO = 1200.0, 20
 
 SHORTEST_HOLE_S = 0.008  # several times the rounding of timestamps that count milliseconds
 _ROUNDING_S = 0.002
-_SHORTEST_LATE_START_S = 0.1  # less may be an encoder's delay
+SHORTEST_LATE_START_S = 0.1  # less may be an encoder's delay
 _LATEST_ORIGIN_S = 10.0
 _HELD_S, _LONGEST_HELD_S, _MOST_HELD = 0.1, 2.0, 256
 _RECENT_LAGS = 64
@@ -92,7 +92,7 @@ class Clock(Generic[Content]):
 
     def _begin(self, start_s: float) -> Iterator[Jump]:
         self._due_s = start_s
-        if self._origin_s is not None and start_s - self._origin_s > _SHORTEST_LATE_START_S:
+        if self._origin_s is not None and start_s - self._origin_s > SHORTEST_LATE_START_S:
             self._due_s = self._origin_s
             yield self._skip(start_s - self._origin_s)
 

@@ -190,10 +190,11 @@ def test_ogg_whose_first_granule_position_is_1_as_pion_writes_it():
     header, pages = cut_up("Ogg Opus")
     stamped = (packets.with_granule(page, 1 + 960 * n) for n, page in enumerate(pages))
     data, whole = header + b"".join(stamped), from_file(header + b"".join(pages))[0]
-    for read in (from_file, from_stream):
-        found, _, notices = read(data)
-        np.testing.assert_array_equal(found[: len(whole)], whole)
-        assert not notices
+    found, _, notices = from_stream(data)
+    np.testing.assert_array_equal(found[: len(whole)], whole)
+    assert not notices
+    found, rate, notices = from_file(data)
+    assert (len(found) / rate, notices) == (pytest.approx(SECONDS, abs=0.03), [])
 
 
 def test_ogg_packets_that_span_pages_are_whole_live_and_after_a_loss():

@@ -5,6 +5,7 @@ So the samples of each packet are counted, without decoding it, and time is coun
 
 from typing import NamedTuple
 
+from streamfe.audio.clock import SHORTEST_HOLE_S, SHORTEST_LATE_START_S
 from streamfe.audio.containers.ogg_pages import CONTINUED, LAST, Page
 
 MAX_PACKET_BYTES = 16 << 20  # the tags may hold a picture
@@ -91,7 +92,7 @@ class PacketReader:
     """Takes the pages of one stream. A packet that lay partly on a missing page is left out.
 
     `codec` is None until all the `headers` have come. `is_continuous` holds while no page is out of
-    place, and each begins when the one before ends.
+    place, and no stamp is far enough from the count of samples to mean a hole.
     """
 
     def __init__(self) -> None:
@@ -100,7 +101,8 @@ class PacketReader:
         self.is_continuous = True
         self._unfinished: bytearray | None = bytearray()  # None if its start is missing
         self._number: int | None = None
-        self._end: int | None = None
+        self._end = 0  # by the last page's stamp
+        self._due: int | None = None  # by the first page's, and the samples since
 
     def take(self, page: Page) -> Audio | None:
         packets = self._whole_packets(page)
@@ -111,11 +113,13 @@ class PacketReader:
         samples = list(map(self.codec.samples, packets))
         start, padding, is_last = page.granule - sum(samples), 0, bool(page.flags & LAST)
         if is_last:
-            padding = min(max((self._end or 0) - start, 0), sum(samples))
+            padding = min(max(self._end - start, 0), sum(samples))
             start += padding
-        # Vorbis leaves out its first samples by starting before zero.
-        trims_start = self._end is None and start < 0 and isinstance(self.codec, Vorbis)
-        self.is_continuous &= start == (self._end or 0) or trims_start
+        if self._due is None:
+            self._due = start
+            self.is_continuous &= start <= SHORTEST_LATE_START_S * self.codec.rate
+        self.is_continuous &= abs(start - self._due) < SHORTEST_HOLE_S * self.codec.rate
+        self._due += sum(samples)
         self._end = page.granule
         return Audio(packets, samples, start, padding, is_last)
 
