@@ -114,11 +114,12 @@ class Clock(Generic[Content]):
         while self._held:
             packet = self._held[0]
             step_s = min(packet.step_s, (self._last or packet).step_s)
-            highest_usual_s = max(self._lags) + max(0.75 * step_s, self._shortest_hole_s)
-            if packet.start_s - self._due_s >= highest_usual_s:
+            least_loss_s = max(0.75 * step_s, self._shortest_hole_s)  # stamps may be rounded
+            lag_s = packet.start_s - self._due_s
+            if all(lag_s - recent_s >= least_loss_s for recent_s in reversed(self._lags)):
                 dues = accumulate((held.seconds for held in self._held), initial=self._due_s)
                 lags = [held.start_s - due for held, due in zip(self._held, dues, strict=False)]
-                if min(lags) >= highest_usual_s:
+                if min(lags) - max(self._lags) >= least_loss_s:
                     if may_wait and self._is_undecided(lags):
                         return
                     yield from self._hole(min(lags) - min(self._lags), step_s)

@@ -35,7 +35,7 @@ def join(
         blocks: Iterator[Block] = (piece.samples for piece in run)
         if wanted.reference_channel is not None:
             check_channels(wanted, count, report)
-            blocks = map(wanted.pick, _watched(blocks, wanted, report))
+            blocks = map(wanted.pick, _warning_if_cancelling(blocks, wanted, report))
         elif wanted.channel is not None:
             if count > 1:  # a mono part of a joined file stands for every channel
                 check_channels(wanted, count, report)
@@ -44,9 +44,9 @@ def join(
             if wanted.downmix and surround.has_centre(form.speakers):
                 blocks = surround.weighted(blocks, form.speakers, rate, report)
             if 1 < count <= MAX_CHANNELS and first.live:
-                blocks = _watched(blocks, wanted, report)
+                blocks = _warning_if_cancelling(blocks, wanted, report)
             elif 1 < count <= MAX_CHANNELS:
-                blocks = _in_phase(blocks, form, report)
+                blocks = _with_inverted_turned_over(blocks, form, report)
             if count != channels:
                 report.notice(
                     f"changes from {channels} to {count} channels: there, each channel is the "
@@ -65,7 +65,9 @@ def check_channels(wanted: Selection, channels: int, report: Report) -> None:
         raise report.error(problem)
 
 
-def _watched(blocks: Iterable[Block], wanted: Selection, report: Report) -> Iterator[Block]:
+def _warning_if_cancelling(
+    blocks: Iterable[Block], wanted: Selection, report: Report
+) -> Iterator[Block]:
     watch = CancellationWatch()
     for block in blocks:
         if block.shape[1] <= MAX_CHANNELS and watch.finds_it_in(wanted.microphones(block)):
@@ -73,7 +75,9 @@ def _watched(blocks: Iterable[Block], wanted: Selection, report: Report) -> Iter
         yield block
 
 
-def _in_phase(blocks: Iterable[Block], form: Form, report: Report) -> Iterator[Block]:
+def _with_inverted_turned_over(
+    blocks: Iterable[Block], form: Form, report: Report
+) -> Iterator[Block]:
     """Turns inverted channels over. It judges whole seconds, as less may cancel by chance."""
     second = form.block_size(form.sample_rate)
     signs = np.ones(form.channels, np.float32)

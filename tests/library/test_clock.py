@@ -60,6 +60,7 @@ def errors_of_time(found, whole, rate):
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(FAULT, min_size=1, max_size=4))
 def test_audio_keeps_its_time_whatever_befalls_its_packets(kind, faults):

@@ -123,7 +123,7 @@ def measure_sphere(scan: Scan, format: Format, start: int) -> Extent:
 
 def _sized(scan: Scan, format: Format, start: int, size: int | None) -> Extent:
     if size is None:
-        return Extent(scan.open_ended(format, start + 1), states_length=False)
+        return Extent(scan.next_file_start(format, start + 1), states_length=False)
     scan.report.check_length(start + size, scan.size, "bytes")
     return Extent(min(start + size, scan.size))
 
@@ -154,5 +154,7 @@ def _walk(
         if padding and scan.read(at, padding) == bytes(padding):  # some writers leave it out
             at += padding
     if not past_audio:  # the decoder may yet find some, or else it will name the fault
-        return Extent(scan.open_ended(format, origin + 1), ordinary=False, checked=False)
+        return Extent(
+            scan.next_file_start(format, origin + 1), suits_libsndfile=False, checked=False
+        )
     return Extent(at)

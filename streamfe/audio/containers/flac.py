@@ -23,7 +23,7 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
         first = max(audio, end - frame_bytes)
         return _ends_with_frame(scan.read(first, max(0, end - first)), last_frame)
 
-    following = scan.open_ended(format, audio)
+    following = scan.next_file_start(format, audio)
     end = scan.before_tags(audio, following)
     if is_whole(end):
         return Extent(end)
@@ -33,7 +33,7 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
         return Extent(end)
     if samples and scan.read(audio, 2) == b"\xff\xf8":  # frames of one size, so the count is sure
         scan.report.notice("does not end where its header says: what can be decoded was read")
-    return Extent(end, ordinary=False, samples=samples or None)
+    return Extent(end, suits_libsndfile=False, samples=samples or None)
 
 
 def _ends_with_frame(tail: bytes, number: int) -> bool:

@@ -29,7 +29,7 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
             packets = count_packets(scan, at, min(at + size, scan.size), packets)
         at += size
     if not has_audio:  # the decoder may yet find some, or else it will name the fault
-        end = scan.open_ended(format, start + 1)
+        end = scan.next_file_start(format, start + 1)
         count_packets(scan, at, end, packets)
         return Extent(end, checked=False)
     if not is_fragmented:

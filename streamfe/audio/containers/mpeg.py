@@ -19,7 +19,7 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
             and _stated_frames(header) is None
         )
 
-    at, count, ordinary = start + frames.frame_bytes(first), int(stated is None), True
+    at, count, suits_libsndfile = start + frames.frame_bytes(first), int(stated is None), True
     while at < scan.size and count != (stated or None):
         if continues(header := scan.read(at, _HEADER_BYTES)):
             at, count = at + frames.frame_bytes(header), count + 1
@@ -28,19 +28,19 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
         # A tag ends an MP3, whereas a radio stream of AAC has one every few seconds.
         if not (junk or format is AAC) or not continues(scan.read(resumed, _HEADER_BYTES)):
             break
-        if junk and ordinary:
+        if junk and suits_libsndfile:
             scan.tell_of_damage(at)
-        at, ordinary = resumed, False
+        at, suits_libsndfile = resumed, False
     if stated and count + 1 < stated:  # some encoders count the Xing frame too
         scan.report.check_length(stated, count, "frames")
     elif at > scan.size:
         scan.report.broken_off()
     end, whole_frames = min(at, scan.size), count - (at > scan.size)
     if stated:
-        return Extent(end, ordinary and at == end and count + 1 >= stated)
-    if ordinary and format is not AAC:
+        return Extent(end, suits_libsndfile and at == end and count + 1 >= stated)
+    if suits_libsndfile and format is not AAC:
         return Extent(end, samples=whole_frames * frames.frame_samples(first))
-    return Extent(end, ordinary)
+    return Extent(end, suits_libsndfile)
 
 
 def _form(header: bytes) -> tuple[int, ...]:

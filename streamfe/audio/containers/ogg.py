@@ -14,10 +14,10 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
     reader: PacketReader | None = PacketReader()
     at, opening = start, True
 
-    def extent(end: int, *, ordinary: bool = True) -> Extent:
+    def extent(end: int, *, suits_libsndfile: bool = True) -> Extent:
         codec = reader and reader.codec
         by_pages = bool(reader and codec and (codec.channels > 2 or not reader.is_continuous))
-        return Extent(end, ordinary and len(streams) <= 1, by_pages=by_pages)
+        return Extent(end, suits_libsndfile and len(streams) <= 1, by_pages=by_pages)
 
     while len(head := scan.read(at, HEADER_BYTES + MAX_SEGMENTS)) >= HEADER_BYTES:
         if not head.startswith(ogg_pages.CAPTURE) or (
@@ -25,7 +25,7 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
         ):
             break
         size = ogg_pages.page_bytes(head)
-        if at + size > scan.size and scan.open_ended(format, at + 1) == scan.size:
+        if at + size > scan.size and scan.next_file_start(format, at + 1) == scan.size:
             scan.report.broken_off()
             return extent(scan.size)
         if not ogg_pages.is_intact(data := scan.read(at, size)):
@@ -44,6 +44,6 @@ def measure(scan: Scan, format: Format, start: int) -> Extent:
     if streams and streams == ended:
         return extent(at)
     rest = scan.interrupted(format, at)
-    if rest.ordinary:
+    if rest.suits_libsndfile:
         scan.report.broken_off()
-    return extent(rest.end, ordinary=rest.ordinary)
+    return extent(rest.end, suits_libsndfile=rest.suits_libsndfile)

@@ -63,7 +63,7 @@ def _parts(scan: Scan, at: int) -> Iterator[Part]:
             return
         part = (format is WAV and _plain_wav(scan, start)) or _part(scan, format, start)
         if junk and not format.unique:  # its first frames lack the data that they refer back to
-            part = replace(part, extent=replace(part.extent, ordinary=False, samples=None))
+            part = replace(part, extent=replace(part.extent, suits_libsndfile=False, samples=None))
         yield part
         at = max(part.extent.end, start + 1)
 
@@ -71,7 +71,7 @@ def _parts(scan: Scan, at: int) -> Iterator[Part]:
 def _part(scan: Scan, format: Format, start: int) -> Part:
     if measure := _MEASURES.get(format.demuxer):
         return Part(format, start, measure(scan, format, start))
-    end = scan.before_tags(start, scan.open_ended(format, start + 1))
+    end = scan.before_tags(start, scan.next_file_start(format, start + 1))
     return Part(format, start, Extent(end, checked=False))
 
 
@@ -82,7 +82,7 @@ def _plain_wav(scan: Scan, start: int) -> Part | None:
     start = scan.file.tell()
     size, available = layout.size, scan.size - start
     if size is None or available >= 1 << 32:  # past 4 GB, the header's count has overflowed
-        size = scan.open_ended(WAV, start) - start
+        size = scan.next_file_start(WAV, start) - start
     scan.report.check_length(size // layout.frame_bytes, available // layout.frame_bytes, "samples")
     layout = replace(layout, size=min(size, available))
     return Part(

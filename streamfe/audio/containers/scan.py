@@ -26,7 +26,7 @@ class Extent:
     """Where a part ends, and what was learnt on the way there."""
 
     end: int
-    ordinary: bool = True  # False for what libsndfile would misread: damage, or several tracks
+    suits_libsndfile: bool = True  # False if it is damaged, or has several tracks
     samples: int | None = None  # how many a decoder must give, where that is known exactly
     states_length: bool = True  # False if it was written live, so that its header cannot tell
     checked: bool = True  # False if nothing shows that the audio goes on up to `end`
@@ -108,8 +108,8 @@ class Scan:
         end = self.before_tags(start, end)
         return self.find(_NOT_ZERO, start, end) == end
 
-    def open_ended(self, format: Format, start: int) -> int:
-        """The end of audio of no stated length: where another file of its format begins."""
+    def next_file_start(self, format: Format, start: int) -> int:
+        """Where another file of this format begins, which ends audio of no stated length."""
         if not format.unique:
             return self.size
         return self.find(re.compile(format.signature, re.DOTALL), start, self.size)
@@ -124,7 +124,7 @@ class Scan:
 
     def damaged(self, format: Format, start: int) -> Extent:
         self.tell_of_damage(start)
-        return Extent(self.open_ended(format, start + 1), ordinary=False)
+        return Extent(self.next_file_start(format, start + 1), suits_libsndfile=False)
 
     def tell_of_damage(self, start: int) -> None:
         self.report.damage(f"is damaged at byte {start}")

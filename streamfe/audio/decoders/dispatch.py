@@ -122,14 +122,14 @@ def _decode_part(scan: Scan, part: Part, track: Track) -> Iterator[Piece]:
             ByteStream(scan.file), telephone.SUFFIXES[".gsm"], scan.report
         )
     else:
-        with _by_itself(scan, part) as file:
+        with _as_own_file(scan, part) as file:
             yield from _decode_encoded(file, part, track, scan.report)
 
 
 def _decode_encoded(file: IO[bytes], part: Part, track: Track, report: Report) -> Iterator[Piece]:
     """libsndfile reads what it can, as it is the quicker to load. FFmpeg goes on from there."""
     form, done = None, 0
-    if part.format.decoder == "libsndfile" and part.extent.ordinary:
+    if part.format.decoder == "libsndfile" and part.extent.suits_libsndfile:
         check_sole_track(track, report)
         if part.extent.by_pages:
             file.seek(0)
@@ -172,7 +172,7 @@ def _from_libsndfile(file: IO[bytes], part: Part) -> Iterator[Piece]:
 
 
 @contextmanager
-def _by_itself(scan: Scan, part: Part) -> Iterator[IO[bytes]]:
+def _as_own_file(scan: Scan, part: Part) -> Iterator[IO[bytes]]:
     """A file that holds only this part, since neither library can be told where to stop."""
     if (part.start, part.extent.end) == (0, scan.size):
         yield scan.file

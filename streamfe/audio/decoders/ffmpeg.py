@@ -42,7 +42,7 @@ def decode(
     open_ended = demuxer == "wav" and not part.extent.states_length
     try:
         with opened(
-            _nameless(file), demuxer, {"ignore_length": "1"} if open_ended else {}
+            _without_name(file), demuxer, {"ignore_length": "1"} if open_ended else {}
         ) as container:
             track = _audio_track(container, wanted, part.format.name, report)
             packets = _packets(container, track, part, report)
@@ -61,7 +61,10 @@ def decode_as_it_comes(
 
 def speakers_in(file: IO[bytes], demuxer: str) -> Speakers:
     """The channel layout that a file's header states, which libsndfile does not give."""
-    with suppress(av.FFmpegError, IndexError), opened(_nameless(file), demuxer, {}) as container:
+    with (
+        suppress(av.FFmpegError, IndexError),
+        opened(_without_name(file), demuxer, {}) as container,
+    ):
         if decoder := container.streams.audio[0].codec_context:
             return speakers_of(decoder.layout)
     return ()
@@ -93,7 +96,7 @@ def _audio_decoders() -> str:
     return ",".join(names)
 
 
-def _nameless(file: IO[bytes]) -> Any:
+def _without_name(file: IO[bytes]) -> Any:
     def seek(offset: int, whence: int) -> int:
         try:
             file.seek(offset, whence)
@@ -136,7 +139,7 @@ def _packets(container: Any, track: Any, part: Part, report: Report) -> Iterator
     reached_s, reached_byte, position = 0.0, 0, 0
     try:
         for packet in _demux(container):
-            index = packet.stream.index
+            index = packet.stream_index
             if packet.pts is not None and (index == track.index or not track_s):
                 reached_s = max(reached_s, (packet.pts + (packet.duration or 0)) * ticks_s[index])
             position = (packet.pos or position) + packet.size

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import av
 
 from streamfe.audio.decoders import ffmpeg
-from streamfe.audio.decoders.libsndfile import ReadOnce
+from streamfe.audio.decoders.libsndfile import UnseekableSound
 from streamfe.audio.decoders.pieces import Form, Piece
 from streamfe.audio.decoders.plain import ByteStream
 from streamfe.audio.report import Report
@@ -37,6 +37,6 @@ def _decode_vox(stream: ByteStream, rate: int) -> Iterator[Piece]:
         while data := stream.read_some(1 << 20):
             copy.write(data)
         copy.seek(0)
-        with ReadOnce(copy, "r", rate, 1, "VOX_ADPCM", format="RAW") as sound:
+        with UnseekableSound(copy, "r", rate, 1, "VOX_ADPCM", format="RAW") as sound:
             while len(block := sound.read(form.block_size(), dtype="float32", always_2d=True)):
                 yield Piece(form, block)

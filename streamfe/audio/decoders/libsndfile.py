@@ -23,7 +23,7 @@ class GaveUpError(Exception):
         self.recognised = recognised
 
 
-class ReadOnce(soundfile.SoundFile):  # type: ignore[misc]
+class UnseekableSound(soundfile.SoundFile):  # type: ignore[misc]
     """Keeps soundfile from seeking after every read, which upsets its MP3 decoder."""
 
     def seekable(self) -> bool:
@@ -33,7 +33,7 @@ class ReadOnce(soundfile.SoundFile):  # type: ignore[misc]
 def decode(file: IO[bytes], part: Part) -> Generator[Piece, None, None]:
     form = None
     try:
-        with ReadOnce(_nameless(file)) as sound:
+        with UnseekableSound(_without_name(file)) as sound:
             # It shortens a truncated VOC, PAF or the like without an error, and only its log tells.
             if "Seems to be a truncated file" in sound.extra_info:
                 raise GaveUpError("it ends before its audio does")
@@ -50,14 +50,14 @@ def decode(file: IO[bytes], part: Part) -> Generator[Piece, None, None]:
         raise GaveUpError(f"it gives only {done} samples")
 
 
-def _length(sound: ReadOnce, part: Part) -> int | None:
+def _length(sound: UnseekableSound, part: Part) -> int | None:
     """libsndfile only guesses the length of an MP3 that states none."""
     if part.extent.samples or (sound.format == "MP3" and part.format is UNLISTED):
         return part.extent.samples
     return sound.frames if 0 < sound.frames < 1 << 62 else None
 
 
-def _nameless(file: IO[bytes]) -> object:
+def _without_name(file: IO[bytes]) -> object:
     """The file in a form that soundfile judges by its content, and not by its extension."""
     file.seek(0)
     if isinstance(file, io.BufferedReader | io.BufferedRandom):

@@ -24,14 +24,14 @@ from streamfe.audio.containers.ogg_pages import (
 )
 from streamfe.audio.containers.ogg_times import Audio, NotTimedError, Opus, PacketReader, Vorbis
 from streamfe.audio.decoders.feed import Feed
-from streamfe.audio.decoders.libsndfile import ReadOnce
+from streamfe.audio.decoders.libsndfile import UnseekableSound
 from streamfe.audio.decoders.pieces import Form, Piece, silence
 from streamfe.audio.pcm import MAX_CHANNELS
 from streamfe.audio.report import Jump, Report
 from streamfe.audio.surround import vorbis_to_wav_order
 
 _BLOCKS_A_SECOND = 100  # libsndfile returns nothing until it has all that it was asked for
-_FAR = 1 << 40
+_PRETENDED_BYTES = _PRETENDED_SAMPLES = 1 << 40
 
 
 def decode(read: units.Read, report: Report) -> Iterator[Piece]:
@@ -39,12 +39,12 @@ def decode(read: units.Read, report: Report) -> Iterator[Piece]:
     pages = units.ogg_stream(read, report)
     for page in pages:
         if page.flags & FIRST:
-            yield from _decode_link(_Mender(page, pages, report), report)
+            yield from _decode_link(_UnbrokenStream(page, pages, report), report)
         else:  # it came after the last page of its link
             report.too_late()
 
 
-class _Mender:
+class _UnbrokenStream:
     """Turns the pages of one link into an unbroken stream.
 
     `jumps` says where time jumps: after how many seconds of decoded audio, and how.
@@ -100,15 +100,15 @@ class _Mender:
         yield from clock.flush()
 
 
-def _decode_link(mender: _Mender, report: Report) -> Iterator[Piece]:
-    feed, jumps = Feed(mender.pages()), mender.jumps
+def _decode_link(stream: _UnbrokenStream, report: Report) -> Iterator[Piece]:
+    feed, jumps = Feed(stream.pages()), stream.jumps
     with (
         feed.decoding(soundfile.LibsndfileError, report),
-        ReadOnce(_StreamAsFile(feed, mender.serial)) as sound,
+        UnseekableSound(_StreamAsFile(feed, stream.serial)) as sound,
     ):
         if sound.channels > MAX_CHANNELS:
             raise report.error(f"has more than {MAX_CHANNELS} channels")
-        rate, codec = sound.samplerate, mender.reader.codec
+        rate, codec = sound.samplerate, stream.reader.codec
         order, speakers = vorbis_to_wav_order(sound.channels if codec and codec.has_layout else 0)
         form, done = Form(rate, sound.channels, speakers=speakers), 0
         size = max(rate // _BLOCKS_A_SECOND, 1)
@@ -133,24 +133,32 @@ class _StreamAsFile:
         self._feed = feed
         self._kept = bytearray()  # the stream from `_kept_from` on
         self._kept_from = self._at = 0
-        self._last_page = bytes(Page(LAST, _FAR, serial, 1 << 31, b"\x01", b"\0"))
+        self._last_page = bytes(Page(LAST, _PRETENDED_SAMPLES, serial, 1 << 31, b"\x01", b"\0"))
         self._has_seen_the_end = False
 
     def tell(self) -> int:
         return self._at
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._at = offset + (0, self._at, _FAR)[whence]
+        self._at = offset + (0, self._at, _PRETENDED_BYTES)[whence]
         return self._at
 
     def read(self, count: int) -> bytes:
-        data = self._read_the_end(count) if self._at > _FAR // 2 else self._read_stream(count)
+        data = (
+            self._read_the_end(count)
+            if self._at > _PRETENDED_BYTES // 2
+            else self._read_stream(count)
+        )
         self._at += len(data)
         return data
 
     def _read_the_end(self, count: int) -> bytes:
         self._has_seen_the_end = True
-        return self._last_page.rjust(_FAR - self._at, b"\0")[:count] if self._at < _FAR else b""
+        return (
+            self._last_page.rjust(_PRETENDED_BYTES - self._at, b"\0")[:count]
+            if self._at < _PRETENDED_BYTES
+            else b""
+        )
 
     def _read_stream(self, count: int) -> bytes:
         if self._at == self._kept_from + len(self._kept):

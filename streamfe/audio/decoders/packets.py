@@ -59,8 +59,8 @@ def _first_time(packets: Iterable[Any], track: Any) -> tuple[float | None, Itera
         if packet.pts is not None and packet.stream.type in ("audio", "video"):
             seconds = packet.pts * float(packet.stream.time_base or 0)
             first_s = seconds if first_s is None else min(first_s, seconds)
-        if packet.stream.index == track.index:
-            return first_s, chain([packet], (p for p in packets if p.stream.index == track.index))
+        if packet.stream_index == track.index:
+            return first_s, chain([packet], (p for p in packets if p.stream_index == track.index))
     return None, packets
 
 

@@ -49,7 +49,7 @@ def decode(
     form = Form(layout.sample_rate, layout.channels, length, stream.piped, layout.speakers)
     yield Piece(form, decoder.decode(b"").reshape(0, layout.channels))
 
-    align = _Aligner() if layout.padded_24_bit else bytes
+    align = _Padded24BitAligner() if layout.padded_24_bit else bytes
     arrivals = _arrivals(stream, form.block_size() * frame_bytes, layout.size)
     if until_next_wav and layout.size is None:
         arrivals = _before_next_wav(arrivals, stream)
@@ -91,7 +91,7 @@ def _before_next_wav(arrivals: Iterator[bytes], stream: ByteStream) -> Iterator[
     yield held
 
 
-class _Aligner:
+class _Padded24BitAligner:
     """Moves 24-bit samples to the top of their four bytes, if they lie at the bottom.
 
     The standard wants them at the top, and ALSA puts them at the bottom. Only the data tells which.
