@@ -30,6 +30,7 @@ _RECENT_LAGS = 64
 _NOTABLE_DRIFT_S = 0.2
 _REMEMBERED_PACKETS, _REMEMBERED_HOLES = 4096, 256
 _RESTART_S = 1.0
+_LATEST_PACKET_S = 10.0  # an older timestamp is that of new audio, from a clock that was set back
 
 
 class _Packet(NamedTuple, Generic[Content]):
@@ -97,7 +98,7 @@ class Clock(Generic[Content]):
             yield self._skip(start_s - self._origin_s)
 
     def _has_missed_its_turn(self, packet: _Packet[Content]) -> bool:
-        if self._may_restart and packet.start_s < self._due_s - _RESTART_S:
+        if self._due_s - packet.start_s > (_RESTART_S if self._may_restart else _LATEST_PACKET_S):
             return False
         middle_s = packet.start_s + packet.seconds / 2
         return any(start_s < middle_s < end_s for start_s, end_s in self._holes)
@@ -148,9 +149,8 @@ class Clock(Generic[Content]):
         jump = Jump(report.played_s, seconds, seconds <= min(MAX_HOLE_S, allowed_s))
         if jump.is_filled:
             report.silence_s += seconds
-            self._holes.append(
-                (self._due_s + self._lags[-1], self._due_s + self._lags[-1] + seconds)
-            )
+            start_s = self._due_s + self._lags[-1]
+            self._holes.append((start_s, start_s + seconds))
         self._due_s += seconds
         return jump
 
@@ -177,7 +177,7 @@ def origin_of(first_s: float, report: Report) -> float:
 
 
 class Repeats:
-    """Recognises a packet that comes twice, among the last few thousand."""
+    """Recognises a packet that comes twice, among the last `remembered`."""
 
     def __init__(self, report: Report, remembered: int = _REMEMBERED_PACKETS) -> None:
         self._report, self._remembered = report, remembered

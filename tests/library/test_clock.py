@@ -187,6 +187,14 @@ def test_new_audio_with_old_timestamps_is_kept():
     assert "go back by 3.0" in notices[0]
 
 
+def test_timestamps_that_are_set_back_into_an_old_hole_lose_no_audio():
+    paused = retimed(recording(OPUS), "webm", lambda s: s + 60 * (s > 1.005))
+    again = retimed(recording("opus.webm"), "webm", lambda s: s + 20)
+    header, clusters = packets.webm_units(paused)
+    samples, rate, _ = from_stream(header + b"".join(clusters + packets.webm_units(again)[1]))
+    assert len(samples) / rate == pytest.approx(60 + 2 * SECONDS, abs=0.05)
+
+
 def test_ogg_whose_first_granule_position_is_1_as_pion_writes_it():
     header, pages = cut_up("Ogg Opus")
     stamped = (packets.with_granule(page, 1 + 960 * n) for n, page in enumerate(pages))

@@ -30,6 +30,7 @@ _LONGEST_SETUP_S = 0.5  # a call's first timestamp is a little above zero
 _PATIENCE_S = 0.2  # for the packets that would tell a hole from jitter
 _KEEPALIVE, _GAP, _END = map(encode_text, ("keepalive", "gap", "end"))
 _WAITING_MESSAGES = 8
+_REMEMBERED_PACKETS = 256  # five seconds, which keeps a track's memory small
 
 
 class _MediaFormat(BaseModel):
@@ -93,7 +94,7 @@ class _Track:
         self.is_published = False
         self._call, self._keepalive_s = call, idle_s / 3
         self._report = _LoggedReport(self)
-        self._repeats = Repeats(self._report)
+        self._repeats = Repeats(self._report, _REMEMBERED_PACKETS)
         self._clock: Clock[bytes] | None = None
         self._messages: Iterator[bytes | str] = iter(())
 
