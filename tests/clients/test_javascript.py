@@ -73,7 +73,7 @@ def project(tmp_path_factory, speech):
         pytest.skip("npm is not installed")
     folder = tmp_path_factory.mktemp("node")
     (folder / "package.json").write_text('{"type": "module"}')
-    for command in (["pack", PACKAGE], ["install", "--no-audit", "./streamfe-0.1.0.tgz"]):
+    for command in (["pack", PACKAGE], ["install", "--no-audit", "./streamfe-0.2.0.tgz"]):
         subprocess.run(["npm", "--silent", *command], cwd=folder, check=True, capture_output=True)
     (folder / "program.js").write_text(PROGRAM)
     speech.tofile(folder / "speech.raw")

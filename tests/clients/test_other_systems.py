@@ -1,5 +1,6 @@
 """macOS and Windows, by substituting what their documents say they do. Neither was run."""
 
+import asyncio
 import ctypes
 import os
 import platform
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import Future
+from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,7 +22,6 @@ from streamfe.formats import atomic
 from streamfe_clients import devices, microphone
 from streamfe_clients.extraction import run as running
 from streamfe_clients.microphone import Microphone, input_devices
-from streamfe_server.core.service import Service
 from streamfe_server.process import worker
 from streamfe_server.settings import Settings
 from tests.clients.test_microphone import portaudio  # noqa: F401
@@ -126,8 +127,9 @@ def test_no_wait_for_a_job_is_so_long_that_ctrl_c_could_not_end_it(monkeypatch):
 
 def test_several_workers_use_the_event_loop_that_can_share_a_socket(monkeypatch):
     monkeypatch.setattr(platform, "system", lambda: "Windows")
-    loops = [worker._configure(Service(Settings(workers=count))).loop for count in (1, 2)]
-    assert loops == ["auto", "asyncio:SelectorEventLoop"]
+    for count in (1, 2):
+        with closing(worker.Worker(Settings(workers=count), None, print)._new_loop()) as loop:
+            assert isinstance(loop, asyncio.SelectorEventLoop) == (count > 1)
 
 
 def test_redirected_output_takes_any_character(tmp_path):

@@ -12,7 +12,7 @@ PHONE = {"width": 375, "height": 740}
 
 
 @contextmanager
-def chromium(*flags):
+def chromium(*flags, **settings):
     playwright = pytest.importorskip("playwright.sync_api")
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     if not program:
@@ -20,7 +20,8 @@ def chromium(*flags):
     playwright.expect.set_options(timeout=PATIENCE_MS)
     with playwright.sync_playwright() as driver:
         # Without --disable-gpu, a machine that has none spends a core on emulating one.
-        browser = driver.chromium.launch(executable_path=program, args=["--disable-gpu", *flags])
+        arguments = ["--disable-gpu", *flags]
+        browser = driver.chromium.launch(executable_path=program, args=arguments, **settings)
         try:
             yield browser
         finally:

@@ -12,6 +12,7 @@ import soundfile
 from streamfe import PRESETS, Config, Frames, FrontEnd, extract
 from streamfe_clients.client import BlockingStream, Notice
 from tests.rigs.browser import PHONE, chromium, monitor_page, pixels
+from tests.rigs.recordings import needs_ffmpeg, recording
 from tests.rigs.server import serve, wait_until
 from tests.rigs.sounds import CONDITIONS, piano, tone
 
@@ -92,6 +93,7 @@ def encode(samples, rate, container="WAV"):
 
 
 def download(page):
+    expect(page.locator("#download")).to_be_enabled()
     with page.expect_download() as started:
         page.keyboard.press("d")
     return np.load(started.value.path())
@@ -229,10 +231,79 @@ def test_every_preset_and_compensation_is_offered_and_drawn(page):
     wait_until(lambda: len(pixels(page, "delivered")) == 80)
     assert download(page).shape[1] == 80
 
-    page.select_option("#compensation", "imfcdcn")  # the model is another front end's
-    expect(page.locator("#status")).to_have_text("Refused")
-    choose("#preset", "robust")
-    expect(page.locator("#status")).to_have_text("Live")
+    expect(page.locator("#dimension")).to_contain_text("80 values")
+    expect(page.locator("#compensation option")).to_have_text(["none"])  # it has no model
+
+
+def test_a_change_of_preset_ends_a_pause_so_that_the_download_is_the_new_presets(page):
+    expect(page.locator("#download")).to_be_enabled()
+    page.click("#pause")
+    page.select_option("#preset", "kaldi-fbank")
+    with page.expect_download() as started:
+        page.click("#download")  # which waits until it is enabled
+    assert np.load(started.value.path()).shape[1] == 80
+
+
+def test_a_shortcut_leaves_the_focused_list_alone(page):
+    page.select_option("#deltas", "2")
+    page.focus("#deltas")
+    page.keyboard.press("1")
+    expect(page.get_by_label("Sample")).to_be_focused()
+    expect(page.locator("#deltas")).to_have_value("2")
+
+
+def test_a_piano_is_not_called_speech_by_a_detector_that_cannot_tell(browser, server):
+    with published(browser, server, preset="whisper") as (page, speak):
+        speak(np.r_[np.random.default_rng(0).normal(0, 1e-4, 16000), piano(4)])
+        expect(page.locator("#advice strong")).to_have_text("Sound is heard.")
+        assert not re.search("(?i)speech|utterance", page.inner_text("#timeline"))
+        assert page.url.endswith("/?stream=desk")
+        page.keyboard.press("1")
+        assert "stream" not in page.url
+
+
+def test_a_revoked_permission_is_named_and_can_be_tried_again(browser, server):
+    """Chromium's fake device is never revoked, so the script does what the browser would."""
+    script = """
+        const open = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
+        navigator.mediaDevices.getUserMedia = async (wish) => (window.granted = await open(wish));
+        navigator.permissions.query = async () => ({ state: "denied" });
+    """
+    with monitor_page(browser, server.url, script=script) as page:
+        expect(page.locator("#status")).to_have_text("Live")
+        page.keyboard.press("2")
+        expect(page.locator("#about")).to_contain_text("Browser microphone")
+        page.evaluate("granted.getAudioTracks()[0].dispatchEvent(new Event('ended'))")
+        expect(page.locator("#advice")).to_contain_text("permission to use it was taken away")
+        page.get_by_role("button", name="Try again").click()
+        expect(page.locator("#status")).to_have_text("Live")
+
+
+@needs_ffmpeg
+def test_a_codec_that_the_browser_lacks_is_named(page):
+    file = {"name": "a.m4a", "mimeType": "audio/mp4", "buffer": recording("-c:a alac -f ipod")}
+    page.set_input_files("#file", file)
+    expect(page.locator("#advice")).to_contain_text("Apple Lossless")
+
+
+def test_advice_has_the_contrast_that_wcag_asks_for(page):
+    colours = page.evaluate(
+        """() => ["light", "dark"].flatMap((theme) => ["plain", "good", "warn", "bad"].map(tone => {
+            const advice = document.getElementById("advice");
+            [document.documentElement.dataset.theme, advice.dataset.tone] = [theme, tone];
+            advice.style.transition = "none";
+            const [text, box] = [advice.firstChild, advice].map((node) => getComputedStyle(node));
+            return [text.color, box.backgroundColor].map((fillStyle) => {
+                const canvas = new OffscreenCanvas(1, 1).getContext("2d");
+                Object.assign(canvas, { fillStyle }).fillRect(0, 0, 1, 1);
+                return [...canvas.getImageData(0, 0, 1, 1).data.slice(0, 3)];
+            });
+        }))"""
+    )
+    srgb = np.array(colours) / 255
+    linear = np.where(srgb <= 0.04045, srgb / 12.92, ((srgb + 0.055) / 1.055) ** 2.4)
+    luminance = linear @ [0.2126, 0.7152, 0.0722] + 0.05
+    assert (luminance.max(axis=1) / luminance.min(axis=1)).min() >= 4.5
 
 
 def test_markup_in_names_stays_text(browser, server, speech):
@@ -275,7 +346,10 @@ def test_a_stream_in_the_address_is_waited_for(browser, server):
             wait_for_tone(page, 1000)
             stream.end()
             assert any(isinstance(item, Frames) for item in list(stream))
-        expect(page.locator("#status")).to_have_text("Waiting")
+        expect(page.locator("#status")).to_have_text("Ended")
+        page.wait_for_event("websocket").wait_for_event("close")  # it has looked for it again
+        page.wait_for_timeout(500)
+        assert page.inner_text("#status") == "Ended"
 
 
 def test_the_page_asks_for_a_token(browser):

@@ -29,14 +29,23 @@ _QUIET = Advice("warn", "Speech is too quiet.", "Turn the gain up, or move close
 _NOISY = Advice("warn", "It is noisy.", "Move closer to the microphone, or away from the noise.")
 _LOUD_SOUND = Advice("warn", "Sound, but no speech.", "It is loud, and would be hard to talk over.")
 _SOUND = Advice("plain", "Sound, but no speech.", "Something is heard, and it is not a voice.")
+_ANY_SOUND = Advice(
+    "plain",
+    "Sound is heard.",
+    "This stream's detector cannot tell whether it is speech: publish with --set detector=learned.",
+)
 _SILENCE = Advice("plain", "Listening.", "It is quiet, and nobody has spoken for a few seconds.")
 _GOOD = Advice("good", "The audio looks good.", "Speech is loud enough and well above the noise.")
 
 
 class Adviser:
-    """`snr_db` is that of the recent speech, and None without any."""
+    """`snr_db` is that of the recent speech, and None without any.
 
-    def __init__(self, frame_rate: float) -> None:
+    Unless the detector `knows_speech`, its utterances are any sound, and are not called speech.
+    """
+
+    def __init__(self, frame_rate: float, knows_speech: bool = True) -> None:
+        self._knows_speech = knows_speech
         self.advice = _SILENCE
         self.snr_db: float | None = None
         self._rate = frame_rate
@@ -72,6 +81,8 @@ class Adviser:
                 return _LOUD_SOUND
             audible_db = _AUDIBLE_DB - (_MARGIN_DB if self.advice is _SOUND else 0)
             return _SOUND if strong_db > audible_db else _SILENCE
+        if not self._knows_speech:
+            return _ANY_SOUND
         if strong_db < _QUIET_SPEECH_DB + margin_db:
             return _QUIET
         return _NOISY if self.snr_db < _NOISY_SNR_DB + margin_db else _GOOD

@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, Literal, Self
+from contextlib import suppress
+from typing import Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from streamfe import FrontEnd
 from streamfe.audio.pcm import SAMPLE_BYTES
-from streamfe.config import FILE_OPTIONS
+from streamfe.compensation.model import model_for
+from streamfe.compensation.options import Compensation
+from streamfe.config import FILE_OPTIONS, Config
 from streamfe.data import bundled_models
-from streamfe.errors import ModelError, OptionError, first_problem
+from streamfe.errors import ModelError, OptionError, StreamfeError, first_problem
 from streamfe.presets import for_features_alone, resolve
 from streamfe.protocol import ServiceError
 from streamfe.warmup import build_aside
@@ -115,6 +118,18 @@ class SubscriptionQuery(Query):
 
 def is_stream_name(name: str) -> bool:
     return 0 < len(name) <= 128 and name.isprintable() and not re.fullmatch(r"\.\.?", name)
+
+
+def compensations_for(config: Config) -> list[str]:
+    """Those for which the preset has a model, made on its own analysis."""
+    possible = []
+    for method in get_args(Compensation):
+        # These two also need an environment, and can be used wherever the one that picks it can.
+        tried = "imfcdcn" if method in ("sdcn", "fcdcn") else method
+        with suppress(StreamfeError):
+            model_for(config.model_copy(update={"compensation": tried}))
+            possible.append(method)
+    return possible
 
 
 class Catalogue:

@@ -24,7 +24,7 @@ class Tracer:
 
     def __init__(self, config: Config) -> None:
         self._view = spectra(config)
-        self._adviser = Adviser(config.frame_rate)
+        self._adviser = Adviser(config.frame_rate, knows_speech=config.detector != "energy")
         self._memory = _LOUDNESS_S * config.frame_rate
         self._shift_db = self._weight = 0.0
 

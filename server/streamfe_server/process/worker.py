@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import math
+import platform
 import signal
 import socket
 import sys
@@ -52,7 +53,7 @@ class Worker:
         self._failure: BaseException | None = None
         # Windows' usual event loop cannot share a listening socket between processes. The one that
         # can is built on select(), which fails there beyond 512 sockets.
-        self._selects = settings.workers > 1 and sys.platform == "win32"
+        self._selects = settings.workers > 1 and platform.system() == "Windows"
         self._pool = Connections(
             settings.stall_seconds, _MAX_SELECTED if self._selects else math.inf
         )
@@ -66,11 +67,13 @@ class Worker:
             raise self._failure
 
     def _new_loop(self) -> asyncio.AbstractEventLoop:
+        if self._selects:
+            return asyncio.SelectorEventLoop()
         if sys.platform != "win32":
             import uvloop
 
             return uvloop.new_event_loop()
-        return asyncio.SelectorEventLoop() if self._selects else asyncio.new_event_loop()
+        return asyncio.new_event_loop()
 
     async def _serve(self, sockets: list[socket.socket]) -> None:
         chores = asyncio.create_task(self._service.run())

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
+from functools import cache
 from typing import Any
 
 from fastapi import APIRouter, Depends, FastAPI, Request, Response
@@ -16,7 +17,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from streamfe import PRESETS, Config, StreamfeError, __version__
 from streamfe.protocol import ERRORS, ServiceError
 from streamfe_server import metrics
-from streamfe_server.core.query import ExtractQuery
+from streamfe_server.core.query import ExtractQuery, compensations_for
 from streamfe_server.core.service import Service, report
 from streamfe_server.ingest import upload
 from streamfe_server.ingest.websocket import Socket
@@ -55,6 +56,7 @@ class Presets(BaseModel):
     presets: dict[str, dict[str, Any]]
     options: dict[str, Any]
     models: list[str]
+    compensations: dict[str, list[str]]
 
 
 def create_app(service: Service) -> FastAPI:
@@ -105,11 +107,16 @@ def _api(service: Service) -> APIRouter:
         responses={"4XX": failure, "5XX": failure},
     )
     options = Config.model_json_schema()["properties"]
-    catalogue = Presets(
-        presets={name: config.model_dump(mode="json") for name, config in PRESETS.items()},
-        options=options,
-        models=list(service.catalogue.models),
-    )
+
+    @cache
+    def catalogue() -> Presets:
+        return Presets(
+            presets={name: config.model_dump(mode="json") for name, config in PRESETS.items()},
+            options=options,
+            models=list(service.catalogue.models),
+            compensations={name: compensations_for(config) for name, config in PRESETS.items()},
+        )
+
     parameters = ExtractQuery.model_json_schema()["properties"] | {
         name: {key: value for key, value in schema.items() if key != "default"}  # the preset's
         for name, schema in options.items()
@@ -117,8 +124,8 @@ def _api(service: Service) -> APIRouter:
 
     @router.get("/presets")
     async def presets() -> Presets:
-        """What can be asked for: each preset's options, each option's values, and the models."""
-        return catalogue
+        """Each preset's options and compensations, each option's values, and the models."""
+        return await asyncio.to_thread(catalogue)  # at first it reads the models
 
     @router.get("/streams")
     async def streams() -> Streams:

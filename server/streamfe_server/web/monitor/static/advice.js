@@ -11,6 +11,7 @@ export function measure(history) {
   return {
     levelDb: silent ? NaN : 10 * Math.log10(power / latest.length),
     floorDb: history.floorDb[latest.at(-1)],
+    echo: history.echo,
     snrDb: history.speechSnrDb ?? NaN,
   };
 }

@@ -17,6 +17,11 @@ export class Feed {
   #fresh = false;
   #markLoss = false;
 
+  /** Whether the stream's audio is cleaned before its features are made. */
+  get isCleaned() {
+    return ["echo", "denoise"].some((name) => (this.stream?.config[name] ?? "none") !== "none");
+  }
+
   ready(message) {
     this.stream = message;
     this.sourceTrouble = null;
@@ -45,8 +50,10 @@ export class Feed {
     while (this.#arrivals[0].time < time - MEASURED_MS) this.#arrivals.shift();
   }
 
-  notice({ type, state, cause, message }) {
-    if (type === "gap") this.lose(CAUSES[cause] ?? "lost", message);
+  notice(item) {
+    const { type, state, cause, message } = item;
+    if (type === "echo") this.history.echo = item;
+    else if (type === "gap") this.lose(CAUSES[cause] ?? "lost", message);
     else if (type === "source") this.sourceTrouble = state === "lost" ? message : null;
   }
 

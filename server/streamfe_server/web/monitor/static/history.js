@@ -12,6 +12,7 @@ export class History {
   distortions = {};
   advice = null;
   speechSnrDb = null;
+  echo = null; // the latest report
 
   /** `parts` counts the static features, Δ and ΔΔ. */
   constructor(dim, parts, bandsHz, frameRate) {
@@ -21,6 +22,7 @@ export class History {
     this.heard = new Float32Array(CAPACITY * bandsHz.length);
     this.delivered = new Float32Array(CAPACITY * bandsHz.length);
     this.levelDb = new Float32Array(CAPACITY);
+    this.inputDb = new Float32Array(CAPACITY); // before cleaning, where the page knows it
     this.floorDb = new Float32Array(CAPACITY);
     this.probability = new Float32Array(CAPACITY);
     this.flags = new Uint8Array(CAPACITY);
@@ -35,6 +37,7 @@ export class History {
   /** A new front end takes over. The picture stays, for comparison; the statistics start again. */
   restart() {
     this.first = this.count;
+    this.echo = null;
     this.mean = new Float64Array(this.dim);
     this.variance = new Float64Array(this.dim);
     this.scored = 0;
@@ -53,6 +56,7 @@ export class History {
       this.delivered.fill(-Infinity, slot * bands, (slot + 1) * bands);
     }
     this.levelDb[slot] = row.levelDb;
+    this.inputDb[slot] = row.inputDb ?? NaN;
     this.floorDb[slot] = row.floorDb ?? NaN;
     this.probability[slot] = row.speechProbability;
     this.flags[slot] = row.flags;

@@ -2,6 +2,7 @@
 
 import { currentToken } from "./api.js";
 import * as client from "./client/index.js";
+import { Tape } from "./tape.js";
 import { tracedRows } from "./trace.js";
 
 const RETRY_MS = [250, 500, 1000, 2000];
@@ -13,10 +14,11 @@ const MAX_WAITING_BLOCKS = 2000;
 export const UTTERANCE_S = 4;
 
 class Link {
-  /** "connecting", "live", "waiting" (the server is there, the stream is not), "offline" or "refused" */
+  /** "connecting", "live", "waiting" (the server is there, the stream is not), "ended", "offline" or "refused" */
   state = "connecting";
   reason = "";
   client = null;
+  onAudio = () => {}; // gets each stretch that the server gives back
   #closed = false;
   #trace = null;
 
@@ -37,16 +39,26 @@ class Link {
   }
 
   receive(item) {
-    if (item.type === "frames") this.feed.frames(tracedRows(item, this.#trace), this.#trace, this.latencyMs(item, this.#trace));
-    else if (item.type === "trace") this.#trace = item;
+    if (item.type === "frames") {
+      if (item.audio?.length) this.onAudio(this.stretchOf(item));
+      if (item.length) this.feed.frames(this.rowsOf(item, this.#trace), this.#trace, this.latencyMs(item, this.#trace));
+    } else if (item.type === "trace") this.#trace = item;
     else if (item.type === "ready") {
       this.feed.ready(item);
       this.#trace = null;
       Object.assign(this, { ready: item, state: "live", reason: "" });
     } else if (item.type === "reconnected") Object.assign(this, { state: "live", reason: "" });
     else if (item.type === "reconnecting") this.#fail(item);
-    else if (item.type === "done") Object.assign(this, { state: "waiting", reason: "The stream has ended." });
+    else if (item.type === "done") Object.assign(this, { state: "ended", reason: "The page goes on if its name is published again." });
     else this.feed.notice(item);
+  }
+
+  rowsOf(frames, trace) {
+    return tracedRows(frames, trace);
+  }
+
+  stretchOf({ audio }) {
+    return { after: { samples: audio, rate: this.ready.audio_rate } };
   }
 
   /** The client resumes a stream by itself. When it cannot, a new one is opened here. */
@@ -69,6 +81,7 @@ class Link {
   }
 
   #fail({ code, message }) {
+    if (this.state === "ended" && code === "no_such_stream") return;
     this.state = FINAL_ERRORS.includes(code) ? "refused" : OFFLINE_ERRORS.includes(code) ? "offline" : "waiting";
     this.reason = code === "no_such_stream" ? "Nobody is publishing this stream." : `The server says: ${message}`;
   }
@@ -90,13 +103,15 @@ export class Upload extends Link {
   #waiting = []; // blocks whose frames are still due: where each ends, and when it was sent
   #grid = { frame: 0, sample: 0 }; // where the frames last started afresh
   #flushes = [];
-  #sent = 0;
+  #tape = null; // the audio that was sent
   #flushedAt = 0;
 
   constructor(sampleRate, options, feed) {
     const live = { sampleRate, live: true, bufferSeconds: BUFFER_S, retrySeconds: RESUME_S };
     super(feed, (url, settings) => client.Stream.open(url, { ...settings, ...live, ...options }));
     this.sampleRate = sampleRate;
+    this.cancelsEcho = (options.echo ?? "none") !== "none";
+    feed.history.restart(); // the frames so far are another front end's, and not for download
   }
 
   /** Whether the front end holds its frames until it is told that an utterance has ended. */
@@ -104,15 +119,15 @@ export class Upload extends Link {
     return this.ready?.config.cmn === "utterance" || this.ready?.config.compensation === "mfcdcn";
   }
 
-  async send(block) {
+  async send(block, reference) {
     const stream = this.client;
     if (!stream) return;
-    this.#sent += block.length;
-    if (this.#waiting.push({ end: this.#sent, time: performance.now() }) > MAX_WAITING_BLOCKS) this.#waiting.shift();
+    const sent = this.#tape.append(block);
+    if (this.#waiting.push({ end: sent, time: performance.now() }) > MAX_WAITING_BLOCKS) this.#waiting.shift();
     try {
-      await stream.send(block);
-      if (this.holdsFrames && this.#sent - this.#flushedAt >= UTTERANCE_S * this.sampleRate) {
-        this.#flushes.push((this.#flushedAt = this.#sent));
+      await stream.send(block, { reference: this.cancelsEcho ? reference : null });
+      if (this.holdsFrames && sent - this.#flushedAt >= UTTERANCE_S * this.sampleRate) {
+        this.#flushes.push((this.#flushedAt = sent));
         stream.flush();
       }
     } catch {
@@ -122,17 +137,39 @@ export class Upload extends Link {
 
   receive(item) {
     if (item.type === "ready") {
-      [this.#waiting, this.#flushes, this.#sent, this.#flushedAt] = [[], [], 0, 0];
+      [this.#waiting, this.#flushes, this.#flushedAt] = [[], [], 0];
+      this.#tape = new Tape(2 * BUFFER_S * this.sampleRate);
       this.#grid = { frame: 0, sample: 0, dropped: 0 };
     } else if (item.type === "flushed") this.#grid = { frame: item.frames, sample: this.#flushes.shift(), dropped: this.client.droppedSeconds };
     super.receive(item);
   }
 
+  rowsOf(frames, trace) {
+    const rows = super.rowsOf(frames, trace);
+    if (!this.feed.isCleaned) return rows;
+    const { window_ms: windowMs } = this.ready.config;
+    return rows.map((row, index) => {
+      const from = this.#sampleOf(frames.start + index);
+      return { ...row, inputDb: this.#tape.levelDb(from, from + (windowMs / 1000) * this.sampleRate) };
+    });
+  }
+
+  /** With the stretch of the input that it was made from. */
+  stretchOf(frames) {
+    const sampleOf = (index) => (index / this.ready.audio_rate + this.client.droppedSeconds) * this.sampleRate;
+    const samples = this.#tape.slice(sampleOf(frames.audioStart), sampleOf(frames.audioStart + frames.audio.length));
+    return { ...super.stretchOf(frames), before: { samples, rate: this.sampleRate } };
+  }
+
+  /** Where a frame begins in the audio that was sent. */
+  #sampleOf(index) {
+    const { frame, sample, dropped } = this.#grid;
+    return sample + ((index - frame) / this.ready.frame_rate + this.client.droppedSeconds - dropped) * this.sampleRate;
+  }
+
   /** From sending the last sample of the first frame's window to the arrival of that frame. */
   latencyMs({ start }) {
-    const { frame, sample, dropped } = this.#grid;
-    const seconds = (start - frame) / this.ready.frame_rate + this.ready.config.window_ms / 1000;
-    const needed = sample + (seconds + this.client.droppedSeconds - dropped) * this.sampleRate;
+    const needed = this.#sampleOf(start) + (this.ready.config.window_ms / 1000) * this.sampleRate;
     while (this.#waiting.length > 1 && this.#waiting[0].end < needed) this.#waiting.shift();
     return performance.now() - this.#waiting[0]?.time;
   }

@@ -6,7 +6,7 @@ import { $, element, setText } from "./dom.js";
 import { Feed } from "./feed.js";
 import { UTTERANCE_S } from "./link.js";
 import { toNpy } from "./npy.js";
-import { drawMeter, drawVector, showAdvice, showEnvironments, showHealth, showSignal } from "./panels.js";
+import { drawMeter, drawVector, showAdvice, showEnvironments, showFrontEnd, showHealth, showSignal } from "./panels.js";
 import { Sources } from "./sources.js";
 import { toggleTheme, watchTheme } from "./theme.js";
 import { drawTimeline } from "./timeline.js";
@@ -15,12 +15,12 @@ const DRAW_MS = 30;
 const READ_MS = 400;
 const SILENT_MS = 6000;
 const LOSS_SHOWN_MS = 5000;
-const STATUS = { connecting: "Connecting", live: "Live", waiting: "Waiting", offline: "Not connected", refused: "Refused", idle: "Idle" };
+const STATUS = { connecting: "Connecting", live: "Live", waiting: "Waiting", ended: "Ended", offline: "Not connected", refused: "Refused", idle: "Idle" };
 const OFFLINE = advice("bad", "The server cannot be reached.", "Trying again every few seconds.");
 
 let sources = { feed: new Feed(), link: { state: "connecting" } }; // until the server has answered
 let frozen = null; // the history as it was when paused
-let frozenFeed = null; // choosing another source ends the pause
+let frozenLink = null; // choosing another source or front end ends the pause
 let drawn = { time: 0 };
 let shownStream = null;
 const shown = () => frozen ?? sources.feed.history;
@@ -40,14 +40,14 @@ function redraw() {
 
 function report() {
   const { feed, link, input } = sources;
-  if (frozen && feed !== frozenFeed) freeze(false);
+  if (frozen && link !== frozenLink) freeze(false);
   const state = link?.state ?? "idle";
   const paused = frozen && state === "live";
   $("status").dataset.state = paused ? "paused" : state;
   setText($("status"), paused ? "Paused" : STATUS[state]);
   const flowing = ["live", "connecting"].includes(state) && !feed.sourceTrouble;
   document.querySelector("main").classList.toggle("stale", !frozen && !flowing);
-  $("download").disabled = shown().count === 0;
+  $("download").disabled = shown().count === shown().first;
   if (feed.stream !== shownStream) sources.showOptions();
   shownStream = feed.stream;
 
@@ -55,6 +55,7 @@ function report() {
   showSignal(measure(shown()));
   drawVector(shown());
   if (frozen) return;
+  showFrontEnd(feed, Boolean(input));
   showEnvironments(feed.history, feed.stream?.config.compensation);
   showHealth(feed.health);
   setText($("about"), [
@@ -78,6 +79,7 @@ function linkAdvice() {
   if (link.state === "offline") return OFFLINE;
   if (link.state === "refused") return advice("bad", "Refused.", link.reason);
   if (link.state === "waiting") return advice("warn", "Waiting.", link.reason);
+  if (link.state === "ended") return advice("plain", "The stream has ended.", link.reason);
   if (feed.sourceTrouble) return advice("bad", "No audio.", feed.sourceTrouble);
   if (now - feed.lastArrival > SILENT_MS) return advice("warn", "No frames are arriving.", "The stream is open, but its source sends nothing.");
   if (now - feed.lastLoss?.time < LOSS_SHOWN_MS) return advice("warn", "Some audio was lost.", feed.lastLoss.message);
@@ -91,8 +93,8 @@ function togglePause() {
 }
 
 function freeze(wanted) {
-  frozenFeed = sources.feed;
-  frozen = wanted ? frozenFeed.history.copy() : null;
+  frozenLink = sources.link;
+  frozen = wanted ? sources.feed.history.copy() : null;
   setText($("pause"), wanted ? "Resume" : "Pause");
 }
 
@@ -104,13 +106,15 @@ function download() {
 
 function onKey(event) {
   if (event.ctrlKey || event.metaKey || event.altKey || event.repeat) return;
-  if (event.target.closest("select, dialog")) return; // they have their own use for letters
-  if (event.key === " " && event.target.closest("button, input[type=checkbox]")) return;
-  const target = { " ": $("pause"), d: $("download"), t: $("theme"), ...Object.fromEntries(
+  if (event.target.closest("dialog")) return;
+  if (event.key === " " && event.target.closest("button, select, input[type=checkbox]")) return; // it works them
+  const side = (value) => document.querySelector(`[name=listen][value=${value}]`);
+  const listen = (value) => side(side(value).checked ? "off" : value);
+  const target = { " ": $("pause"), d: $("download"), t: $("theme"), b: listen("before"), a: listen("after"), ...Object.fromEntries(
     [...document.getElementsByName("source")].map((radio, index) => [index + 1, radio]),
   ) }[event.key.toLowerCase()];
   if (!target) return;
-  event.preventDefault();
+  event.preventDefault(); // or a focused list would jump to an entry that begins with the key
   if (target.type === "radio") target.focus();
   target.click();
 }
@@ -146,5 +150,6 @@ setInterval(report, READ_MS);
 
 sources = new Sources(await catalogue());
 sources.trouble = advice("plain", "Starting.");
+$("front-end").addEventListener("change", report);
 acceptDrops();
 sources.start();

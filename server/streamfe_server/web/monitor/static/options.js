@@ -2,7 +2,7 @@
 
 import { $, setOptions } from "./dom.js";
 
-const OPTIONS = ["cmn", "rasta", "compensation", "deltas"];
+const OPTIONS = ["echo", "denoise", "cmn", "rasta", "compensation", "deltas"];
 const FIXED_ENVIRONMENT = ["sdcn", "fcdcn"];
 
 export class Options {
@@ -13,7 +13,7 @@ export class Options {
     this.#catalogue = catalogue;
     const names = Object.keys(catalogue.presets);
     setOptions($("preset"), names);
-    for (const name of OPTIONS) setOptions($(name), allowedValues(catalogue.options[name]));
+    for (const name of OPTIONS) setOptions($(name), allowedValues(catalogue.options[name] ?? { enum: ["none"] }));
     this.#choosePreset(names.includes("robust") ? "robust" : names[0]);
     $("front-end").addEventListener("change", ({ target }) => {
       if (target.id === "preset") this.#choosePreset(target.value);
@@ -25,19 +25,30 @@ export class Options {
 
   /** The query of /v1/stream. */
   get query() {
-    const { environment, ...query } = { ...this.#chosen, detector: "learned" };
+    const { detector } = this.#catalogue.presets.voice; // the newest
+    const { environment, ...query } = { ...this.#chosen, detector, audio: true };
     return FIXED_ENVIRONMENT.includes(query.compensation) && environment ? { ...query, environment } : query;
+  }
+
+  /** As if the user had chosen it. */
+  set(name, value) {
+    if ($(name).value === value) return;
+    $(name).value = value;
+    $(name).dispatchEvent(new Event("change", { bubbles: true }));
   }
 
   /** Shows the user's own choice, for the sources that this page sends. */
   edit() {
     $("front-end").disabled = false;
+    const possible = this.#catalogue.compensations[this.#chosen.preset];
+    setOptions($("compensation"), possible);
     this.#show(this.#chosen);
   }
 
   /** Shows what a publisher chose, which a subscriber cannot change. */
   lock(ready) {
     $("front-end").disabled = true;
+    setOptions($("compensation"), [ready?.config.compensation ?? "none"]);
     this.#show({ ...ready?.config, preset: ready?.preset });
   }
 
@@ -50,8 +61,8 @@ export class Options {
 
   #choosePreset(preset) {
     const config = this.#catalogue.presets[preset];
-    const environment = this.#chosen?.environment;
-    this.#chosen = { preset, environment, ...Object.fromEntries(OPTIONS.map((name) => [name, config[name]])) };
+    const { environment, echo = config.echo, denoise = config.denoise } = this.#chosen ?? {}; // these suit any preset
+    this.#chosen = { preset, ...Object.fromEntries(OPTIONS.map((name) => [name, config[name]])), environment, echo, denoise };
   }
 
   #show(values) {

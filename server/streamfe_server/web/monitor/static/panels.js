@@ -16,10 +16,25 @@ export function drawMeter(history) {
   $("meter").classList.toggle("clipping", slots.some((slot) => history.flags[slot] & CLIPPED));
 }
 
-export function showSignal({ levelDb, floorDb, snrDb }) {
+export function showSignal({ levelDb, floorDb, snrDb, echo }) {
+  setText($("delay-value"), figure(echo?.delay_ms));
+  setText($("removed-value"), figure(echo?.removed_db));
   setText($("level-value"), figure(levelDb));
   setText($("floor-value"), figure(floorDb));
   setText($("snr-value"), figure(snrDb));
+}
+
+/** The words that depend on the front end. An energy detector finds sound, not speech. */
+export function showFrontEnd({ stream, isCleaned }, knowsInput) {
+  const anySound = stream?.config.detector === "energy";
+  setText($("probability-name"), anySound ? "sound" : "speech");
+  setText($("key-speech"), anySound ? "sound" : "utterance");
+  setText($("snr-name"), anySound ? "Sound SNR" : "Speech SNR");
+  $("probability-figure").title = anySound ? "Whether there is any sound above the noise floor" : "The probability of speech, from 0 to 1";
+  setText($("heard-caption"), `mel bands ${isCleaned ? "after cleaning" : "as heard"}, kHz`);
+  setText($("dimension"), stream ? `${stream.dim} values a frame,` : "");
+  $("key-input").hidden = !(isCleaned && knowsInput);
+  $("echo-figures").hidden = (stream?.config.echo ?? "none") === "none";
 }
 
 export function showEnvironments({ choices, distortions, count, frameRate }, compensation) {
@@ -58,10 +73,12 @@ export function showHealth({ frameRate, latencyMs, losses }) {
   $("lost-value").parentNode.title = Object.entries(losses).map(([why, count]) => `${count} × ${why}`).join("\n");
 }
 
-export function showAdvice({ tone, title, text }) {
+export function showAdvice({ tone, title, text, canRetry }) {
+  const [heading, words, retry] = $("advice").children;
   $("advice").dataset.tone = tone;
-  setText($("advice").firstElementChild, title);
-  setText($("advice").lastElementChild, text);
+  setText(heading, title);
+  setText(words, text);
+  retry.hidden = !canRetry;
 }
 
 /** Bars in the features' own units. Each part has a scale of its own, written under it. */

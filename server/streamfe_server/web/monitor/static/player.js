@@ -7,6 +7,12 @@ const BLOCK = SAMPLE_RATE / 50;
 const MAX_FILE_MB = 400;
 const MAX_FILE_MINUTES = 30; // a browser decodes a file whole
 const MAX_LAG_S = 3; // a hidden tab's timers run once a second; a sleeping computer's not at all
+const HEADER_BYTES = 2e6;
+const RARE_CODECS = {
+  "Apple Lossless (ALAC)": /(stsd|desc)[^]{12,16}alac|A_ALAC/,
+  "Dolby Digital (AC-3)": /stsd[^]{12}[ae]c-3|A_E?AC3/,
+  AMR: /^#!AMR|stsd[^]{12}sa(mr|wb)/,
+};
 
 export async function checkSize(blob) {
   if (blob.size > MAX_FILE_MB * 1e6 || (await statedSeconds(blob)) > 60 * MAX_FILE_MINUTES) {
@@ -18,13 +24,24 @@ export async function checkSize(blob) {
 export async function decode(blob) {
   const decoder = new OfflineAudioContext(1, 1, SAMPLE_RATE);
   const audio = await blob.arrayBuffer().then((bytes) => decoder.decodeAudioData(bytes)).catch(() => null);
-  if (!audio?.length) throw new Error("This browser finds no audio in it. WAV, FLAC, MP3 and Ogg files work.");
+  if (!audio?.length) {
+    const codec = await codecOf(blob);
+    const cause = codec ? `It is ${codec}, which this browser cannot decode.` : "This browser finds no audio in it.";
+    throw new Error(`${cause} WAV, FLAC, MP3 and Ogg files work here, and “streamfe stream --realtime --name” publishes others.`);
+  }
   const mono = new Float32Array(audio.length);
   for (let channel = 0; channel < audio.numberOfChannels; channel++) {
     const samples = audio.getChannelData(channel);
     for (let i = 0; i < mono.length; i++) mono[i] += samples[i] / audio.numberOfChannels;
   }
   return mono;
+}
+
+/** The name of a codec that browsers often lack, if the file's header, at either end, has its tag. */
+async function codecOf(blob) {
+  const ends = await Promise.all([blob.slice(0, HEADER_BYTES), blob.slice(-HEADER_BYTES)].map((part) => part.arrayBuffer()));
+  const text = ends.map((bytes) => new TextDecoder("latin1").decode(bytes)).join();
+  return Object.keys(RARE_CODECS).find((name) => RARE_CODECS[name].test(text));
 }
 
 /** The length in the file's header, or 0 if that is not soon to be had. */
@@ -47,10 +64,8 @@ export class Player {
   onBlock = () => {};
   #position = 0;
   #due = performance.now() / 1000;
-  #speaker = null;
-  #speakerTime = 0;
 
-  /** `effect` may change each block in place. */
+  /** `effect` may change each block in place, and may return what a loudspeaker played meanwhile. */
   constructor(samples, description, effect = () => {}) {
     Object.assign(this, { samples, description, effect });
     this.timer = setInterval(() => this.#catchUp(), (1000 * BLOCK) / SAMPLE_RATE);
@@ -60,36 +75,16 @@ export class Player {
     this.#position = 0;
   }
 
-  listen(wanted) {
-    this.#speaker?.close();
-    this.#speaker = wanted ? new AudioContext({ sampleRate: SAMPLE_RATE }) : null;
-    this.#speakerTime = 0;
-  }
-
   close() {
     clearInterval(this.timer);
-    this.listen(false);
   }
 
   #catchUp() {
     const now = performance.now() / 1000;
     for (this.#due = Math.max(this.#due, now - MAX_LAG_S); this.#due <= now; this.#due += BLOCK / SAMPLE_RATE) {
       const block = new Float32Array(BLOCK).map(() => this.samples[this.#position++ % this.samples.length]);
-      this.effect(block);
-      const audible = block.map((sample) => clamp(sample, -1, 1) || 0);
-      if (this.#speaker?.state === "running") this.#sound(audible);
-      this.onBlock(audible);
+      const reference = this.effect(block);
+      this.onBlock(block.map((sample) => clamp(sample, -1, 1) || 0), reference);
     }
-  }
-
-  #sound(block) {
-    const buffer = new AudioBuffer({ length: BLOCK, sampleRate: SAMPLE_RATE });
-    buffer.copyToChannel(block, 0);
-    const node = new AudioBufferSourceNode(this.#speaker, { buffer });
-    node.connect(this.#speaker.destination);
-    const now = this.#speaker.currentTime;
-    if (this.#speakerTime <= now) this.#speakerTime = now + 0.1;
-    node.start(this.#speakerTime);
-    this.#speakerTime += buffer.duration;
   }
 }

@@ -6,6 +6,7 @@ import { Microphone } from "./client/index.js";
 import { $, setOptions } from "./dom.js";
 import { Feed } from "./feed.js";
 import { Subscription, Upload } from "./link.js";
+import { Listener } from "./listener.js";
 import { Options } from "./options.js";
 import { checkSize, decode, Player } from "./player.js";
 import { NOISES, simulate } from "./simulation.js";
@@ -25,6 +26,7 @@ export class Sources {
   input = null; // a Player or a Microphone
   trouble = null; // advice on why there is no link
   #options;
+  #listener = new Listener();
   #streams = [];
   #watched = new URLSearchParams(location.search).get("stream");
   #file = null;
@@ -36,7 +38,12 @@ export class Sources {
     const on = (id, handler) => $(id).addEventListener("change", handler);
     for (const radio of document.getElementsByName("source")) radio.addEventListener("click", () => this.choose(radio.value));
     for (const id of ["noise", "noise-snr", "telephone"]) on(id, () => this.#simulate());
-    on("listen", () => this.input?.listen?.($("listen").checked));
+    on("simulated-echo", () => {
+      this.#simulate();
+      if ($("simulated-echo").checked) this.#options.set("echo", "cancel");
+    });
+    on("voice", () => this.#playVoice());
+    $("retry").addEventListener("click", () => this.choose(this.kind));
     on("device", () => this.choose("microphone"));
     on("stream", () => this.#watch($("stream").value));
     on("file", () => this.play($("file").files[0]));
@@ -67,10 +74,11 @@ export class Sources {
     document.querySelector(`[name=source][value=${kind}]`).checked = true;
     for (const node of document.querySelectorAll("[data-sources]")) node.hidden = !node.dataset.sources.includes(kind);
     this.showOptions();
+    this.#showInAddress();
     try {
       await (kind === "stream" ? this.#subscribe(turn) : this.#send(kind, turn));
     } catch (error) {
-      if (turn === this.#turn) this.#stop(advice("bad", TITLES[kind], error.message));
+      if (turn === this.#turn) this.#stop({ ...advice("bad", TITLES[kind], error.message), canRetry: kind !== "file" });
     }
   }
 
@@ -78,6 +86,16 @@ export class Sources {
     this.#options.learnEnvironments(this.feed.stream?.environments ?? []);
     if (this.kind === "stream") this.#options.lock(this.feed.stream);
     else this.#options.edit();
+    const isPublished = this.kind === "stream";
+    this.#listener.offer({ before: !isPublished, after: !isPublished || Boolean(this.feed.stream?.audio_rate) });
+  }
+
+  /** So that a reload or a copied link shows the same stream. */
+  #showInAddress() {
+    const url = new URL(location.href);
+    if (this.kind === "stream" && this.#watched !== null) url.searchParams.set("stream", this.#watched);
+    else url.searchParams.delete("stream");
+    history.replaceState(null, "", url);
   }
 
   #watch(name) {
@@ -88,12 +106,13 @@ export class Sources {
   async #subscribe(turn) {
     this.#watched ??= this.#streams[0] ?? null;
     this.#listStreams();
+    this.#showInAddress();
     if (this.#watched === null) {
       this.trouble = advice("plain", "No stream is published.", "Start the server with --mic, or send audio with “streamfe stream --name”.");
       return;
     }
     const offset = await clockOffset().catch(() => 0);
-    if (turn === this.#turn) this.link = new Subscription(this.#watched, offset, this.feed);
+    if (turn === this.#turn) this.#use(new Subscription(this.#watched, offset, this.feed));
   }
 
   async #send(kind, turn) {
@@ -104,9 +123,9 @@ export class Sources {
     const input = await this.#open(kind);
     if (turn !== this.#turn) return input.close();
     this.input = input;
-    input.onBlock = (block) => this.link.send(block);
-    input.onEnded = () => this.#stop(advice("bad", "The microphone has gone.", "Plug it in again to carry on."));
-    input.listen?.($("listen").checked);
+    input.onBlock = (block, reference) => this.link.send(block, reference);
+    input.onEnded = (reason) => this.#stop({ ...advice("bad", "The microphone has gone.", reason), canRetry: true });
+    if (kind === "microphone") this.#listener.attach(input);
     this.#simulate();
     this.#upload();
     if (kind === "microphone") setOptions($("device"), await Microphone.list(), input.deviceId);
@@ -124,24 +143,38 @@ export class Sources {
       await checkSize(file);
       return new Player(await decode(file), `${file.name}, in a loop.`);
     }
-    const response = await fetch("monitor/sample.flac");
-    return new Player(await decode(await response.blob()), "A synthesised voice; the noise is simulated.");
+    return new Player(await sample(), "A synthesised voice; noise and echo are simulated.");
   }
 
   #upload() {
     if (!this.input) return;
     this.link?.close();
     if (this.kind === "sample") this.input.rewind(); // each front end hears the same opening
-    this.link = new Upload(this.input.sampleRate, this.#options.query, this.feed);
+    this.#use(new Upload(this.input.sampleRate, this.#options.query, this.feed));
+  }
+
+  #use(link) {
+    this.link = link;
+    this.#listener.forget();
+    link.onAudio = (stretch) => this.#listener.take(stretch);
+  }
+
+  async #playVoice() {
+    const samples = await sample().catch(() => null);
+    const wanted = $("voice").checked && this.input?.loudspeaker && samples;
+    $("voice").checked = Boolean(wanted);
+    this.#listener.playVoice(wanted || null);
+    if (wanted) this.#options.set("echo", "cancel");
   }
 
   #simulate() {
-    const settings = { noise: $("noise").value, snrDb: Number($("noise-snr").value), telephone: $("telephone").checked };
+    const settings = { noise: $("noise").value, snrDb: Number($("noise-snr").value), telephone: $("telephone").checked, echo: $("simulated-echo").checked };
     $("noise-snr").disabled = settings.noise === "none";
     if (this.kind === "sample" && this.input) this.input.effect = simulate(this.input.samples, settings);
   }
 
   #stop(trouble) {
+    this.#listener.attach(null);
     this.input?.close();
     this.link?.close();
     Object.assign(this, { input: null, link: null, trouble });
@@ -164,4 +197,9 @@ export class Sources {
     setOptions($("stream"), names.size ? [...names].sort() : [["", "none"]], this.#watched);
     $("stream").disabled = !names.size;
   }
+}
+
+async function sample() {
+  const response = await fetch("monitor/sample.flac");
+  return decode(await response.blob());
 }

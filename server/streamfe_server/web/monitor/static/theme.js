@@ -24,7 +24,7 @@ export function toggleTheme() {
 export function palette() {
   return (cached ??= {
     ...Object.fromEntries(
-      ["text", "soft", "line", "well", "accent", "tint", "warn", "bad"].map((name) => [name, resolve(name)]),
+      ["text", "soft", "line", "well", "accent", "tint", "warn", "bad", "input"].map((name) => [name, resolve(name)]),
     ),
     otherTint: resolve("other-tint"),
     font: `11px ${getComputedStyle(document.body).fontFamily}`,

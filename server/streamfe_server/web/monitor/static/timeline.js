@@ -79,11 +79,13 @@ function drawLevel(history, slots, columns, colours) {
   };
   const curve = (values) => {
     const path = new Path2D();
-    slots.forEach((slot, index) => path.lineTo(x(index + 0.5), y(values[slot])));
+    slots.forEach((slot, index) => path[Number.isNaN(values[slots[index - 1]]) ? "moveTo" : "lineTo"](x(index + 0.5), y(values[slot])));
     return path;
   };
   mark(SPEECH, colours.tint, height, 0);
   context.lineJoin = "bevel";
+  context.strokeStyle = colours.input;
+  context.stroke(curve(history.inputDb));
   context.strokeStyle = colours.accent;
   context.stroke(curve(history.levelDb));
   context.strokeStyle = colours.soft;
