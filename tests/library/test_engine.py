@@ -132,6 +132,7 @@ def compiles(cache):
     return "Compiling" in done.stderr
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_a_damaged_cache_is_replaced(tmp_path):
     assert compiles(tmp_path)
     assert not compiles(tmp_path)
@@ -144,6 +145,7 @@ def test_compiling_is_announced_once_and_a_damaged_cache_is_replaced(tmp_path):
     assert not compiles(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
     (tmp_path / "file").touch()
     assert compiles(tmp_path / "file" / "cache")

@@ -9,6 +9,8 @@ import pytest
 
 from streamfe import PRESETS, extract
 
+pytestmark = pytest.mark.slow
+
 INTERPRET = {**os.environ, "STREAMFE_INTERPRET": "1"}
 EVERY_PRESET = """
 import sys, numpy as np
