@@ -86,6 +86,7 @@ def test_the_commands_know_it(installed, tmp_path):
     assert np.load(tmp_path / "talk.npy").shape == (2004, 40)
     assert "Smoothed cube roots" in streamfe("presets", **there).stdout
     assert "root_pole" in streamfe("presets", "root", **there).stdout
+    assert "root_pole" not in streamfe("presets", "plp", **there).stdout
     assert "root_pole cannot be '2'" in refusal(*line[:-1], "root_pole=2", **there)
 
 

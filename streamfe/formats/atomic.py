@@ -13,6 +13,7 @@ from typing import BinaryIO
 from streamfe.errors import StreamfeError
 
 _ATTEMPTS, _PAUSE_S = 5, 0.1
+_unfinished: set[Path] = set()
 
 
 class OutputError(StreamfeError):
@@ -50,18 +51,40 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise OutputError(f"cannot write {path}: {error.filename} is not a folder") from None
     except OSError as error:
         raise _failure(path, error) from None
+    _unfinished.add(draft)
     try:
         with writing(path), file:
             yield file
     except BaseException:
         draft.unlink(missing_ok=True)
         raise
+    finally:
+        _unfinished.discard(draft)
     with suppress(OSError):
         shutil.copymode(target, draft)
     try:
         _replace(draft, target)
     except OSError as error:
         raise _keep_beside(draft, target, _failure(path, error)) from None
+
+
+@contextmanager
+def growing_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """For what other programs read as it is written, and cannot be had again: no draft is made."""
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        file = Path(path).open("wb")  # noqa: SIM115
+    except OSError as error:
+        raise _failure(path, error) from None
+    with writing(path), file:
+        yield file
+
+
+def discard_unfinished() -> None:
+    """Remove what every open `atomic_write` has written. For a process that is about to die."""
+    for draft in list(_unfinished):
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _replace(draft: Path, target: Path) -> None:

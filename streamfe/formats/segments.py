@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from streamfe.errors import AudioError
-from streamfe.formats.scp import read_lines
+from streamfe.formats.scp import pass_over_as_comment, read_lines
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,23 +15,28 @@ class Segment:
     start_s: float
     end_s: float  # infinite for the end of the recording, which is written as -1
     channel: int | None = None
+    line: int = 0
 
 
 def read_segments(path: Path) -> list[Segment]:
+    """Times that make no sense are for the caller to refuse, so that the other segments go on."""
     segments = []
     for number, line in read_lines(path):
         try:
             key, recording, start, end, *rest = line.split()
             start_s, end_s = float(start), float(end)
             (channel,) = map(int, rest) if rest else (None,)
-            if not (0 <= start_s < 1e9 and (start_s < end_s < 1e9 or end_s == -1)):
+            if not (abs(start_s) < 1e9 and abs(end_s) < 1e9):
                 raise ValueError
         except ValueError:
+            if pass_over_as_comment(path, number, line):
+                continue
             raise AudioError(
-                f"{path}, line {number}: expected an utterance, a recording, a start and a later "
-                f"end in seconds, and perhaps a channel, not {line[:80]!r}"
+                f"{path}, line {number}: expected an utterance, a recording, a start and an end "
+                f"in seconds, and perhaps a channel, not {line[:80]!r}"
             ) from None
-        segments.append(Segment(key, recording, start_s, math.inf if end_s < 0 else end_s, channel))
+        end_s = math.inf if end_s == -1 else end_s
+        segments.append(Segment(key, recording, start_s, end_s, channel, number))
     if not segments:
         raise AudioError(f"{path} lists no segments")
     return segments

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -40,13 +39,14 @@ def format_of(path: str | os.PathLike[str]) -> str:
 
 
 class Writer:
-    """One matrix, written as its rows arrive."""
+    """One matrix, written as its rows arrive, from where the file stands."""
 
     def __init__(self, file: IO[bytes], layout: Layout, config: "Config") -> None:
         self.file = file
         self._layout = layout
         deltas = config.deltas if config.stack_frames == 1 else 0  # as HTK would lay them out
         self._shape = Shape(0, 0, 1000 / config.frame_rate, deltas)
+        self._start = self._end = file.tell() if file.seekable() else 0
         file.write(layout.header(self._shape))
 
     @property
@@ -61,17 +61,22 @@ class Writer:
         self._shape = replace(self._shape, rows=self.rows + len(features), dim=features.shape[1])
 
     def finish(self) -> None:
-        """Fill in the header, and go back to the start."""
-        self.file.seek(0)
+        """Fill in the header. Another matrix may follow in the same file."""
+        self._end = self.file.tell()
+        self.file.seek(self._start)
         self.file.write(self._layout.header(self._shape))
-        self.file.seek(0)
+        self.file.seek(self._end)
+
+    def copy_to(self, file: IO[bytes]) -> None:
+        """Append the finished matrix to another file."""
+        self.file.seek(self._start)
+        for at in range(self._start, self._end, _DRAFT_MEMORY_BYTES):
+            file.write(self.file.read(min(self._end - at, _DRAFT_MEMORY_BYTES)))
 
 
-def draft(format: str, config: "Config", folder: Path | None = None) -> Writer:
-    """A matrix held apart until it is complete: in memory while small, then in `folder`."""
-    place = str(folder) if folder else None
-    file = tempfile.SpooledTemporaryFile(_DRAFT_MEMORY_BYTES, dir=place)  # noqa: SIM115
-    return Writer(file, FORMATS[format], config)
+def drafts(folder: Path | None = None) -> IO[bytes]:
+    """A file for matrices that await their turn: in memory while small, then in `folder`."""
+    return tempfile.SpooledTemporaryFile(_DRAFT_MEMORY_BYTES, dir=str(folder) if folder else None)
 
 
 def kaldi_key(key: str) -> bytes:
@@ -79,18 +84,11 @@ def kaldi_key(key: str) -> bytes:
     return os.fsencode(re.sub(r"[\s\x00-\x1f\x7f]", "_", key))
 
 
-def copy_draft(matrix: Writer, file: IO[bytes]) -> None:
-    """Finish a draft, append it to `file`, and discard it."""
-    with matrix.file:
-        matrix.finish()
-        shutil.copyfileobj(matrix.file, file)
-
-
 @contextmanager
 def open_archive(
     path: str | os.PathLike[str], *, kaldi_tables: bool = False
 ) -> Iterator[Callable[[str, Writer], None]]:
-    """An .npz, or an .ark with its .scp, as a function that adds a draft under a key.
+    """An .npz, or an .ark with its .scp, as a function that adds a key's finished matrix.
 
     With `kaldi_tables`, an .ark gets feats.scp and utt2num_frames in place of its .scp. They are
     in byte order, and leave out what has no rows, since Kaldi's checks refuse that.
@@ -104,7 +102,7 @@ def open_archive(
             def add(key: str, matrix: Writer) -> None:
                 name = os.fsencode(key).decode(errors="backslashreplace")  # zip wants UTF-8
                 with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    copy_draft(matrix, member)
+                    matrix.copy_to(member)
 
         else:
             tables = [stack.enter_context(atomic_write(p)) for p in tables_of(path, kaldi_tables)]
@@ -114,7 +112,7 @@ def open_archive(
             def add(key: str, matrix: Writer) -> None:
                 file.write(kaldi_key(key) + b" ")
                 entries.append((kaldi_key(key), b"%s:%d" % (location, file.tell()), matrix.rows))
-                copy_draft(matrix, file)
+                matrix.copy_to(file)
 
         with writing(path):
             yield add
@@ -139,11 +137,11 @@ def open_writer(path: str | os.PathLike[str], config: "Config") -> Iterator[Writ
     """A file for one matrix, in the format of its extension. An archive's key is its own name."""
     format = format_of(path)
     if format in ARCHIVES:
-        with open_archive(path) as add:
-            matrix = draft(format, config, Path(path).parent)
-            with matrix.file:
-                yield matrix
-                add(Path(path).stem, matrix)
+        with open_archive(path) as add, drafts(Path(path).parent) as file:
+            matrix = Writer(file, FORMATS[format], config)
+            yield matrix
+            matrix.finish()
+            add(Path(path).stem, matrix)
     else:
         with atomic_write(path) as file:
             matrix = Writer(file, FORMATS[format], config)

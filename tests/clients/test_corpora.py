@@ -1,6 +1,8 @@
 """Kaldi data directories, global statistics, and Lhotse."""
 
 import json
+import resource
+import tracemalloc
 from collections import Counter
 
 import kaldiio
@@ -8,8 +10,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from streamfe import extract
-from streamfe_clients.extraction import run as running
+from streamfe import AudioError, FrontEnd, extract
+from streamfe_clients import reading
 from tests.rigs.commands import streamfe
 
 SEGMENTS = {  # out of order, overlapping, and with keys whose byte order is not the alphabet's
@@ -56,13 +58,13 @@ def test_segments_go_to_an_archive_with_kaldis_tables_in_byte_order(data):
 
 
 def test_each_recording_is_opened_once(data, run, monkeypatch):
-    opened, real = Counter(), running.open_audio
+    opened, real = Counter(), reading.open_audio
 
     def counted(source, *arguments, **options):
         opened[source.stem] += 1
         return real(source, *arguments, **options)
 
-    monkeypatch.setattr(running, "open_audio", counted)
+    monkeypatch.setattr(reading, "open_audio", counted)
     assert run(str(data[0]), "-o", "all.npz")[0] == 0
     assert opened == {"mono": 1, "stereo": 1}
 
@@ -70,6 +72,7 @@ def test_each_recording_is_opened_once(data, run, monkeypatch):
 def test_bad_segments_are_named_and_the_rest_are_kept(data, run):
     folder, _ = data
     bad = "far mono 3 9\nafter mono 5 6\nlost nowhere 0 1\nthird stereo 0 1 2\ntiny mono 1 1.01\n"
+    bad += "empty mono 2 2\nbackwards mono 2 1\n"
     (folder / "segments").write_text(f"good mono 0 1\n{bad}")
     status, messages = run(str(folder), "-o", "out/feats.ark")
     assert status == 1
@@ -78,16 +81,97 @@ def test_bad_segments_are_named_and_the_rest_are_kept(data, run):
         "after: it starts after",
         "no recording 'nowhere'",
         "no channel 2",
+        "empty holds less than one frame",
+        "backwards: it cannot run from 2 s to 1 s",
         "tiny holds less than one frame",
     ):
         assert cause in messages
     assert list(kaldiio.load_scp("out/feats.scp")) == ["good"]
     for line, cause in {
-        "x mono 2 1": "line 1: expected",
+        "x mono two 3": "line 1: expected",
         "x mono 0 1\nx mono 1 2": "two seg",
     }.items():
         (folder / "segments").write_text(line)
         assert cause in run(str(folder), "-o", "out/feats.ark")[1]
+
+
+def test_a_key_may_begin_with_a_hash_and_a_line_that_is_taken_for_a_comment_is_named(data, run):
+    folder, _ = data
+    (folder / "wav.scp").write_text("# made by hand\n#1 ../mono.flac\n#old gone.wav\n")
+    (folder / "segments").write_text("#a #1 0 1\n#then come the others\nb #1 1 2\n")
+    status, messages = run(str(folder), "-o", "all.npz")
+    assert (status, list(np.load("all.npz"))) == (0, ["#a", "b"])
+    assert "wav.scp, line 3 is taken for a comment" in messages
+    assert "segments, line 2 is taken for a comment" in messages
+
+
+def test_averaging_channels_where_kaldi_would_take_one_is_said(data, run):
+    assert "stereo.flac has 2 channels. They are averaged" in run(str(data[0]), "-o", "a.npz")[1]
+    assert "averaged" not in run(str(data[0]), "-o", "a.npz", "--channel", "0")[1]
+
+
+def test_an_oversized_list_is_refused_before_it_is_read(run, tmp_path):
+    with (tmp_path / "wav.scp").open("wb") as file:
+        file.truncate(2**30 + 1)
+    run("missing.wav", "-o", "a.npz")  # so that the imports are not counted
+    tracemalloc.start()
+    messages = run("wav.scp", "-o", "a.npz")[1]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "larger than 1 GB" in messages
+    assert peak < 20e6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("output", ["all.ark", "all/"])
+def test_many_long_segments_that_overlap_need_few_open_files(output, tmp_path, speech):
+    audio = np.tile(speech, 2)  # each result is over the megabyte that may wait in memory
+    soundfile.write(tmp_path / "long.wav", audio, 16000)
+    (tmp_path / "wav.scp").write_text("long long.wav")
+    (tmp_path / "segments").write_text("".join(f"u{i} long {i / 100} 34\n" for i in range(40)))
+    limited = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (32, 32))}
+    streamfe("extract", tmp_path, "-o", output, "-p", "zipformer", cwd=tmp_path, **limited)
+    is_folder = output == "all/"
+    last = (
+        np.load(tmp_path / "all/u39.npy")
+        if is_folder
+        else kaldiio.load_scp(str(tmp_path / "feats.scp"))["u39"]
+    )
+    np.testing.assert_array_equal(last, extract(audio[6240:544_000], 16000, "zipformer"))
+
+
+def as_one_stream(utterances):
+    live = FrontEnd("robust")
+    return [np.r_[live.push(samples).features, live.flush().features] for samples in utterances]
+
+
+@pytest.mark.parametrize("jobs", ["1", "3"])
+def test_per_speaker_gives_the_bits_of_a_live_stream(data, run, jobs):
+    folder, samples = data
+    speakers = {"x": ["b-late", "Z-whole", "é-right"], "y": ["a-early", "a_over"]}
+    lines = [f"{key} {name}\n" for name, keys in speakers.items() for key in keys]
+    (folder / "utt2spk").write_text("".join(sorted([*lines, "far y\n"])), "utf-8")
+    listed = (folder / "segments").read_text("utf-8").replace("a_over", "far mono 3 9\na_over")
+    (folder / "segments").write_text(listed, "utf-8")
+    status, messages = run(str(folder), "-o", "a.npz", "-p", "robust", "--per-speaker", "-j", jobs)
+    assert (status, "far: it ends" in messages) == (1, True)  # and leaves no trace in the stream
+    stored = np.load("a.npz")
+    for keys in speakers.values():
+        for key, rows in zip(keys, as_one_stream(samples[key] for key in keys), strict=True):
+            np.testing.assert_array_equal(stored[key], rows)
+    assert not np.allclose(stored["Z-whole"], extract(samples["Z-whole"], 16000), atol=0.1)
+
+
+def test_per_speaker_takes_whole_recordings_too_and_names_what_it_lacks(data, run, speech):
+    folder, samples = data
+    (folder / "segments").unlink()
+    flags = ["-o", "a.npz", "-p", "robust", "--per-speaker"]
+    assert "utt2spk lacks 2 of the utterances, such as mono" in run(str(folder), *flags)[1]
+    assert "takes one Kaldi data directory" in run("mono.flac", *flags)[1]
+    (folder / "utt2spk").write_text("stereo s\nmono s\n")
+    assert run(str(folder), *flags)[0] == 0
+    expected = as_one_stream([samples["Z-whole"], speech[:200_000].reshape(2, -1).T])
+    np.testing.assert_array_equal(np.load("a.npz")["stereo"], expected[1])
 
 
 def test_a_folder_of_audio_that_also_holds_a_list_is_still_a_folder(run, tmp_path, speech):
@@ -190,3 +274,38 @@ def test_stored_log_energies_mix_as_lhotses_own_do(cuts, tmp_path):
         )
         mixed.append(first.mix(second, snr=10).load_features())
     np.testing.assert_allclose(*mixed, atol=2e-3)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_lhotse_stores_each_speakers_cuts_as_one_stream(cuts, tmp_path, jobs):
+    from lhotse import NumpyFilesWriter, SupervisionSegment
+
+    from streamfe_clients.lhotse import StreamfeExtractor
+
+    cuts, extractor = list(cuts)[:4], StreamfeExtractor("robust")
+    with pytest.raises(ValueError, match="supervisions of one speaker"):
+        extractor.compute_per_speaker(cuts, tmp_path / "out")
+    for cut, speaker in zip(cuts, "abab", strict=True):
+        cut.supervisions = [SupervisionSegment(cut.id, cut.recording_id, 0, 1, speaker=speaker)]
+    stored = list(
+        extractor.compute_per_speaker(cuts, tmp_path / "out", jobs, storage_type=NumpyFilesWriter)
+    )
+    assert [cut.id for cut in stored] == [cut.id for cut in cuts]
+    for own in (stored[::2], stored[1::2]):
+        for cut, rows in zip(own, as_one_stream(c.load_audio()[0] for c in own), strict=True):
+            np.testing.assert_array_equal(cut.load_features()[: len(rows)], rows[: cut.num_frames])
+
+
+def test_a_rate_without_whole_hops_repeats_no_rows_and_storing_it_says_what_to_do(speech, tmp_path):
+    lhotse = pytest.importorskip("lhotse")
+    from streamfe_clients.lhotse import StreamfeExtractor
+
+    extractor, samples = StreamfeExtractor("zipformer"), speech[: 14 * 22050] / np.float32(32768)
+    rows = extractor.extract(samples, 22050)
+    np.testing.assert_array_equal(rows, extract(samples, 22050, "zipformer"))
+    soundfile.write(tmp_path / "a.wav", samples, 22050)
+    cut = lhotse.Recording.from_file(tmp_path / "a.wav").to_cut()
+    with lhotse.NumpyFilesWriter(tmp_path) as storage:
+        with pytest.raises(AudioError, match=r"cuts.resample\(16000\)"):
+            cut.compute_and_store_features(extractor, storage)
+        assert cut.resample(16000).compute_and_store_features(extractor, storage).num_frames == 1400

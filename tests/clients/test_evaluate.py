@@ -8,7 +8,7 @@ import soundfile
 
 from streamfe.errors import OptionError
 from streamfe.training.recordings import Recording
-from streamfe_clients.evaluation.listing import read_listing
+from streamfe_clients.evaluation.listing import read_listing, words
 from tests.rigs.commands import refusal, streamfe
 
 pytest.importorskip("jiwer")
@@ -84,6 +84,49 @@ def test_rates_and_intervals_on_a_case_worked_by_hand():
     # Each utterance is 0% or 50% wrong, so the standard error is 25 / √400.
     assert baseline["wer_interval"] == pytest.approx([25 - 1.96 * 1.25, 25 + 1.96 * 1.25], abs=0.3)
     assert (ours["fewer_errors"], ours["fewer_errors_interval"]) == (50, [50, 50])
+
+
+def scored(texts, **hypotheses):
+    """The report on one speaker's `texts`, for each method's hypotheses."""
+    from streamfe_clients.evaluation.decoding import Decoded
+    from streamfe_clients.evaluation.scores import score
+
+    speakers = {"a": [Recording(Path(), "a", words(text)) for text in texts]}
+    results = {(method, "clean", "a"): Decoded(heard) for method, heard in hypotheses.items()}
+    return score(speakers, results, list(hypotheses), ["clean"], [])
+
+
+@pytest.mark.parametrize(
+    ("said", "heard", "length", "errors"),
+    [
+        ("मैं किताब पढ़ता हूँ।", "मैं किताब पढ़ती हूँ", 4, 1),  # only a vowel sign differs
+        ("நான் வீட்டுக்கு போகிறேன்.", "நான் வீட்டுக்கு போகிறான்", 3, 1),
+        ("ฉันกินข้าว", "ฉัน กิน ขาว", 7, 1),  # ฉั น กิ น ข้ า ว, and a tone mark is missing
+        ("我今天用iPhone打电话。", "我 明天 用 iphone 打电话", 8, 1),
+        ("می\u200cروم", "میروم", 1, 0),
+    ],
+)
+def test_other_scripts_are_scored_in_their_own_units(said, heard, length, errors):
+    (row,) = scored([said], baseline=[heard])["results"]
+    assert (row["words"], row["errors"]) == (length, errors)
+
+
+@pytest.mark.parametrize(
+    ("heard", "sentence"),
+    [
+        (["a b c x"] * 20, "streamfe helps: denoise makes 50% fewer errors"),
+        (["a x x x"] * 20, "streamfe does harm: denoise makes 50% more errors"),
+        (["a b c x", "a x x x"] * 10, "no gain is shown"),
+        (["a b c x"] * 2, "list at least 5 recordings"),
+    ],
+)
+def test_a_plain_sentence_says_whether_it_helps(heard, sentence):
+    from streamfe_clients.evaluation.report import table
+
+    count = len(heard)
+    assert sentence in table(
+        scored(["a b c d"] * count, baseline=["a b x x"] * count, denoise=heard)
+    )
 
 
 def evaluate(corpus, folder, recordings, *flags):

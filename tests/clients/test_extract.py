@@ -2,10 +2,12 @@
 
 import io
 import json
+import os
 import resource
 import signal
 import subprocess
 import sys
+import time
 
 import kaldiio
 import numpy as np
@@ -18,6 +20,8 @@ from streamfe import PRESETS, Config, FrontEnd, extract
 from streamfe_clients.cli import app
 from streamfe_clients.extraction.trimming import Trimmer
 from tests.rigs.pulse import pulse_microphone
+from tests.rigs.recordings import needs_ffmpeg
+from tests.rigs.server import wait_until
 
 COMMAND = [sys.executable, "-m", "streamfe_clients.cli", "extract", "-p", "kaldi-mfcc"]
 
@@ -135,12 +139,13 @@ def test_stdin_goes_to_stdout(speech):
     assert_same(dict(kaldiio.load_ark(io.BytesIO(ark.stdout))), {"stdin": mfcc(speech, 8000)})
 
 
-def test_ctrl_c_keeps_what_a_pipe_had_delivered(speech, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+def test_ctrl_c_or_a_hang_up_keeps_what_a_pipe_had_delivered(speech, tmp_path, number):
     flags = ["-", "-o", tmp_path / "out.npy", "--sample-rate", "16000"]
     with subprocess.Popen(COMMAND + flags, stdin=subprocess.PIPE) as process:
         process.stdin.write(speech.tobytes())  # more than a pipe holds, so most has been read
         process.stdin.flush()
-        process.send_signal(signal.SIGINT)
+        process.send_signal(number)
         assert process.wait(120) == 0  # with its stdin still open
     kept = np.load(tmp_path / "out.npy")
     assert len(kept) > 1000
@@ -159,6 +164,70 @@ def test_a_disk_that_fills_gives_one_message_and_leaves_nothing(speech, tmp_path
     assert result.returncode == 1
     assert result.stderr.decode() == f"error: cannot write {tmp_path / output}: File too large\n"
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("format", ["csv", "npy"])
+def test_a_disk_that_fills_during_the_last_write_to_stdout_is_an_error(speech, tmp_path, format):
+    soundfile.write(tmp_path / "in.wav", speech[:60000], 16000)
+    mfcc(speech)  # so that the command has no kernels to save
+    with (tmp_path / "out").open("wb") as out:
+        result = subprocess.run(
+            [*COMMAND, tmp_path / "in.wav", "-o", "-", "--format", format],
+            stdout=out,
+            stderr=subprocess.PIPE,
+            env={**os.environ, "PYTHONUNBUFFERED": "1"},
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10000, 10000)),
+        )
+    assert result.stderr.decode() == "error: cannot write stdout: File too large\n"
+    assert result.returncode == 1
+
+
+@pytest.mark.slow
+def test_no_row_is_lost_when_it_is_stopped_and_resumed_with_its_pipe_full(speech, tmp_path):
+    soundfile.write(tmp_path / "in.wav", speech, 16000)
+    command = [*COMMAND, tmp_path / "in.wav", "-o", "-", "-p", "zipformer"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        first = process.stdout.read(1)  # so it is inside a write that the pipe cannot hold
+        for number in (signal.SIGSTOP, signal.SIGCONT):
+            time.sleep(0.2)
+            process.send_signal(number)
+        rows = np.loadtxt(io.BytesIO(first + process.stdout.read()), delimiter=",")
+    np.testing.assert_allclose(rows, extract(speech, 16000, "zipformer"), atol=1e-4)
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGTERM])
+def test_a_command_that_is_ended_leaves_no_part_of_a_file(tmp_path, number):
+    script = """if True:
+        import time
+        from streamfe.formats.atomic import atomic_write
+        from streamfe_clients.cli import application, main
+        def write():
+            with atomic_write("out"):
+                time.sleep(60)
+        application.app = write
+        main()"""
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path) as process:
+        wait_until(lambda: list(tmp_path.iterdir()))
+        time.sleep(0.05)
+        process.send_signal(number)
+    assert (process.returncode, list(tmp_path.iterdir())) == (-number, [])
+
+
+@needs_ffmpeg
+def test_a_track_is_chosen_by_its_number_or_its_language(run, speech):
+    soundfile.write("said.wav", speech[:32000], 16000)
+    soundfile.write("quiet.wav", 0 * speech[:32000], 16000)
+    both = "-i quiet.wav -i said.wav -map 0 -map 1 -metadata:s:1 language=eng -c:a flac both.mkv"
+    subprocess.run(["ffmpeg", "-v", "error", *both.split()], check=True)
+    for track in ("1", "eng"):
+        assert run("both.mkv", "-o", "out.npy", "--track", track)[0] == 0
+        np.testing.assert_array_equal(np.load("out.npy"), mfcc(speech[:32000]))
+    for name in ("extract", "segment", "stream", "transcribe", "evaluate"):
+        assert "--track" in CliRunner().invoke(app, [name, "--help"]).stdout
+
+
+def test_a_notice_about_an_option_is_said_once(run, recordings):
+    assert run("in", "-o", "a.npz", "--set", "seed=3", "--trim-silence")[1].count("seed has") == 1
 
 
 def test_the_microphone_is_recorded_until_ctrl_c(speech, tmp_path):

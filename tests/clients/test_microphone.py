@@ -8,8 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from streamfe_clients import microphone
-from streamfe_clients.microphone import Microphone, MicrophoneError
+from streamfe_clients.microphone import Microphone, MicrophoneError, capture, listening
 
 
 class PortAudio:
@@ -65,7 +64,7 @@ class PortAudio:
 def portaudio(monkeypatch):
     monkeypatch.setitem(sys.modules, "sounddevice", fake := PortAudio())
     for wait in ("_STARTUP_S", "_WATCHDOG_S", "_RETRY_S"):
-        monkeypatch.setattr(microphone, wait, 0.02)
+        monkeypatch.setattr(listening, wait, 0.02)
     return fake
 
 
@@ -168,7 +167,7 @@ def test_a_device_that_just_stops_is_found_again_by_name(portaudio, mono):
 
 
 def test_a_stream_that_hangs_as_it_closes_is_left_behind(portaudio, mono, monkeypatch):
-    monkeypatch.setattr(microphone, "_CLOSE_S", 0.02)
+    monkeypatch.setattr(capture, "_CLOSE_S", 0.02)
     released = threading.Event()
     portaudio.streams.pop().close = released.wait
     portaudio.on_start = lambda _: [stream.deliver([1] * 80) for stream in portaudio.streams]

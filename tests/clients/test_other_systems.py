@@ -19,9 +19,8 @@ import pytest
 import soundfile
 
 from streamfe.formats import atomic
-from streamfe_clients import devices, microphone
-from streamfe_clients.extraction import run as running
-from streamfe_clients.microphone import Microphone, input_devices
+from streamfe_clients.extraction import threads
+from streamfe_clients.microphone import Microphone, devices, input_devices, silence
 from streamfe_server.process import worker
 from streamfe_server.settings import Settings
 from tests.clients.test_microphone import portaudio  # noqa: F401
@@ -39,7 +38,7 @@ def audio(portaudio):  # noqa: F811
 def test_a_mac_without_permission_gives_zeros_and_is_told_where_to_allow_it(
     audio, monkeypatch, caplog
 ):
-    monkeypatch.setattr(microphone, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(silence, "sys", SimpleNamespace(platform="darwin"))
     audio.plug_in("MacBook", 8000, 1)
     audio._initialize()
     audio.on_start = lambda stream: stream.deliver(np.zeros(24000))
@@ -120,8 +119,8 @@ def test_no_wait_for_a_job_is_so_long_that_ctrl_c_could_not_end_it(monkeypatch):
         timeouts.append(timeout)
         future.set_result("done")
 
-    monkeypatch.setattr(running, "wait", wait)
-    assert running._result(future) == "done"
+    monkeypatch.setattr(threads, "wait", wait)
+    assert threads._result(future) == "done"
     assert max(timeouts) < 1
 
 

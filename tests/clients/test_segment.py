@@ -1,6 +1,7 @@
 """`streamfe segment`."""
 
 import csv
+import io
 import json
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 import soundfile
 
 from streamfe.data import SAMPLE
+from streamfe_clients.segmentation.formats import FORMATS
+from streamfe_clients.segmentation.times import Segmented
 from tests.rigs.commands import refusal, streamfe
 
 READERS = {
@@ -55,3 +58,23 @@ def test_a_folder_is_segmented_and_drawn_and_its_segments_can_be_extracted(speec
 def test_options_move_the_times_and_mistakes_are_named(tmp_path):
     assert len(streamfe("segment", SAMPLE, "--set", "pause_ms=3000").stdout.splitlines()) == 2
     assert "cannot tell a format" in refusal("segment", SAMPLE, "-o", tmp_path / "times.doc")
+
+
+def test_no_name_splits_a_row_of_the_csv_or_becomes_a_formula():
+    names = {"a\r=cmd()": "a\r=cmd()", 'b\n,"c': 'b\n,"c', "\n=1": "'\n=1", " +1": "' +1"}
+    text = FORMATS["csv"]([Segmented(name, 2, [(0, 1)]) for name in names])
+    rows = list(csv.reader(io.StringIO(text, newline="")))
+    assert rows[1:] == [[cell, "0.000", "1.000"] for cell in names.values()]
+
+
+def test_max_speech_ms_splits_at_the_pauses_and_leaves_no_speech_out(speech):
+    loud = np.flatnonzero(np.abs(speech) > 1000) / 16000
+    for limit_s in (7, 0.5):
+        flags = ["--set", "pause_ms=3000", "--set", f"max_speech_ms={1000 * limit_s}"]
+        found = np.array(READERS["times.csv"](streamfe("segment", SAMPLE, *flags).stdout), float)
+        assert np.diff(found).max() <= limit_s + 1e-9
+        assert np.all(found[1:, 0] >= found[:-1, 1])
+        covered = (found[:, :1] <= loud) & (loud <= found[:, 1:])
+        assert covered.any(axis=0).mean() > 0.995
+        if limit_s == 7:  # no sentence is that long, so each cut lies between two
+            assert np.abs(loud - found[:-1, 1:]).min() > 0.1

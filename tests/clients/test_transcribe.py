@@ -1,10 +1,13 @@
 """Real recognisers on the features."""
 
 import io
+import json
 import os
 import pty
+import re
 import select
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -176,11 +179,12 @@ def test_a_loop_of_whispers_is_cut_to_its_first_time_and_a_few_repeats_are_not()
 def test_a_looping_whisper_is_cut_short_with_a_notice(monkeypatch, caplog):
     torch = pytest.importorskip("torch")
     pytest.importorskip("transformers")
-    from streamfe_clients.recognizers.whisper import Whisper
+    from streamfe_clients.recognizers.whisper import Hearing, Whisper
 
     whisper = Whisper(PRESETS["whisper"], "openai/whisper-tiny")
     phrase = whisper._tokenizer.encode(" thank you", add_special_tokens=False)
     monkeypatch.setattr(whisper._network, "generate", lambda *_, **__: torch.tensor([phrase * 99]))
+    monkeypatch.setattr(Hearing, "is_speech", True)
     whisper.feed(np.zeros((100, 80), np.float32))
     assert whisper.finish() == "thank you"
     assert "loop" in caplog.text
@@ -213,6 +217,164 @@ def test_features_that_a_recogniser_cannot_use_are_refused():
 def test_a_missing_extra_is_named(tmp_path):
     for module in ("pocketsphinx", "torch"):
         (tmp_path / f"{module}.py").write_text("raise ModuleNotFoundError")
-    hidden = {**os.environ, "PYTHONPATH": str(tmp_path)}
+    paths = [str(tmp_path), os.environ.get("PYTHONPATH", "")]
+    hidden = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, paths))}
     assert '".[pocketsphinx]"' in refusal("transcribe", SAMPLE, env=hidden)
     assert '".[whisper]"' in refusal("transcribe", SAMPLE, "--recognizer", "whisper", env=hidden)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "flags", [[], ["--recognizer", "whisper", *TINY]], ids=["sphinx", "whisper"]
+)
+def test_words_have_the_recordings_times_across_a_muted_stretch(real_speech, flags, tmp_path):
+    pytest.importorskip("transformers" if flags else "pocketsphinx")
+    from benchmarks.captions import forced_alignment
+    from streamfe_clients.recognizers.sphinx import new_decoder
+
+    said = {
+        1: "he was not an ill disposed young man",
+        4: "he might even have been made amiable himself",
+    }
+    audio, starts = np.empty(0, np.int16), {}
+    for index, text in said.items():
+        audio = np.r_[audio, np.zeros(14000, np.int16)]
+        aligned = forced_alignment(new_decoder(), real_speech[index] / 32768, text)
+        starts |= {word: len(audio) / 16000 + start for word, start, _ in aligned}
+        audio = np.r_[audio, real_speech[index]]
+    soundfile.write(tmp_path / "in.wav", audio, 16000)
+    streamfe("transcribe", tmp_path / "in.wav", "-o", tmp_path / "out.jsonl", *flags)
+    lines = map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines())
+    heard = {words(w["word"]): w["start"] for line in lines for w in line["words"]}
+    for word in ("not", "young", "man", "he", "might", "even", "himself"):
+        assert heard[word] == pytest.approx(starts[word], abs=0.2), word
+
+
+@pytest.mark.slow
+def test_whisper_gives_no_words_for_a_bell():
+    pytest.importorskip("transformers")
+    from streamfe_clients.recognizers.whisper import Whisper
+
+    seconds = np.arange(12000) / 16000
+    bell = 0.3 * np.sin(2 * np.pi * 880 * seconds) * np.exp(-5 * seconds)
+    whisper, rows = (
+        Whisper(PRESETS["whisper"], "openai/whisper-tiny"),
+        FrontEnd("whisper").push(bell),
+    )
+    assert whisper.hear(rows.features).text
+    whisper.feed(rows.features)
+    assert (whisper.finish(), whisper.words()) == ("", [])
+
+
+def test_max_speech_ms_limits_what_a_recogniser_gets_and_splits_in_the_pauses(speech):
+    front_end = FrontEnd("kaldi-mfcc", detector="learned", pause_ms=3000, max_speech_ms=7000)
+    transcriber = Transcriber(Counter(), front_end.config)
+    said = [*transcriber.push(front_end.push(speech)), *transcriber.finish()]
+    spans = np.array([(each.start_s, each.end_s) for each in said])
+    assert max(int(each.text) for each in said) <= 700
+    loud = np.flatnonzero(np.abs(speech) > 1000) / 16000
+    assert ((spans[:, :1] < loud - 0.05) & (loud + 0.05 < spans[:, 1:])).any(axis=0).all()
+
+
+@pytest.mark.parametrize("chunk", [100, 7000])
+def test_a_recogniser_that_takes_audio_gets_the_samples_of_its_utterances(speech, chunk):
+    class Keeper:
+        takes, parts = "audio", ()
+
+        def feed(self, audio):
+            self.parts += (audio,)
+
+        def finish(self):
+            kept.append(np.concatenate(self.parts))
+            self.parts = ()
+            return "two words"
+
+    front_end, kept = FrontEnd("voice"), []
+    transcriber, speech = Transcriber(Keeper(), front_end.config), speech[:120_000]
+    blocks = (front_end.push(speech[at : at + chunk]) for at in range(0, len(speech), chunk))
+    said = [each for frames in blocks for each in transcriber.push(frames)]
+    assert len(said) == 2
+    for each, audio in zip(said, kept, strict=True):
+        expected = speech[round(16000 * each.start_s) : round(16000 * each.end_s)]
+        np.testing.assert_array_equal(audio * 32768, expected)
+        assert each.start_s < each.words[0].start_s < each.words[1].start_s < each.end_s
+
+
+COUNTER = """
+class Rows:
+    preset, count = "kaldi-mfcc", 0
+
+    def feed(self, features):
+        assert features.shape[1] == 13
+        self.count += len(features)
+
+    def finish(self):
+        count, self.count = self.count, 0
+        return f"{count} rows"
+"""
+
+
+@pytest.mark.slow
+def test_following_a_name_waits_for_it_and_writes_each_cue_as_it_is_final(server, speech, tmp_path):
+    from streamfe_clients.client import BlockingStream
+
+    (tmp_path / "mine.py").write_text(COUNTER)
+    flags = [
+        "--url",
+        server.ws_url,
+        "--name",
+        "late",
+        "--recognizer",
+        "mine:Rows",
+        "-o",
+        "live.srt",
+    ]
+    command, path = [*STREAMFE, "transcribe", *flags], tmp_path / "live.srt"
+    with subprocess.Popen(command, stderr=subprocess.PIPE, cwd=tmp_path) as listener:
+        while b"waiting for it" not in (line := listener.stderr.readline()):
+            assert line, "the transcriber exited"
+        options = {"name": "late", "preset": "kaldi-mfcc", "detector": "learned"}
+        with BlockingStream(server.ws_url, 16000, **options) as publisher:
+            publisher.send(speech[:64000])
+            wait_until(lambda: path.exists() and "rows" in path.read_text())
+            list(publisher.process([]))
+        assert listener.wait(COMPILE_S) == 0
+    assert path.read_text().startswith("1\n00:00:00,")
+
+
+@pytest.mark.slow
+def test_the_recogniser_in_the_docs_works_in_both_commands(real_speech, tmp_path):
+    pytest.importorskip("transformers")
+    page = (Path(__file__).parents[2] / "docs/recognizers.md").read_text()
+    source = re.search(r"```python\n(.*?)```", page, re.S)[1]
+    assert len(source.splitlines()) < 30
+    (tmp_path / "mine.py").write_text(source)
+    soundfile.write(tmp_path / "a.wav", real_speech[1], 16000)
+    (tmp_path / "list.tsv").write_text("path\ttext\na.wav\tHe was not an ill-disposed young man.\n")
+    mine = ["--recognizer", "mine:Wav2Vec2"]
+    captions = streamfe("transcribe", "a.wav", "--format", "vtt", *mine, cwd=tmp_path).stdout
+    assert captions.startswith("WEBVTT\n\n00:00:00.") and "YOUNG MAN" in captions
+    table = streamfe("evaluate", "list.tsv", "-j", 1, *mine, cwd=tmp_path).stdout
+    assert ("as recorded" in table, "clean" in table) == (True, False)
+    results = json.loads((tmp_path / "evaluation/results.json").read_text())["results"]
+    assert results[0]["method"] == "baseline"
+    assert all(row["errors"] <= 2 for row in results)
+
+
+@pytest.mark.parametrize(
+    ("flags", "advice"),
+    [
+        ("--recognizer vosk", "module:Class"),
+        ("--recognizer absent:Rows", "No module named 'absent'"),
+        ("--recognizer mine.py:Other", "has no class 'Other'"),
+        ("--recognizer mine:Rows -p whisper", "takes the features of kaldi-mfcc"),
+        ("-o out.doc", ".srt"),
+        ("-o out.srt --format vtt", "contradicts"),
+        ("-o a.wav --format srt", "is the input"),
+    ],
+)
+def test_a_mistake_gets_advice_and_writes_nothing(tmp_path, speech, flags, advice):
+    (tmp_path / "mine.py").write_text(COUNTER)
+    soundfile.write(tmp_path / "a.wav", speech[:800], 16000)
+    assert advice in refusal("transcribe", "a.wav", *flags.split(), cwd=tmp_path)
+    assert not list(tmp_path.glob("out*"))

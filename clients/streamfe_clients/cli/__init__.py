@@ -7,7 +7,7 @@ This one imports next to nothing, so that Ctrl-C is handled from the start.
 import sys
 from typing import Any
 
-from streamfe_clients.cli.signals import INTERRUPTED, quiet_ctrl_c
+from streamfe_clients.cli.signals import INTERRUPTED, quiet_ctrl_c, tidy_death
 
 COMMANDS = (
     "monitor",
@@ -27,7 +27,7 @@ COMMANDS = (
 def main() -> None:
     """Run a command. Neither a user's mistake nor Ctrl-C ends it with a traceback."""
     try:
-        with quiet_ctrl_c():
+        with quiet_ctrl_c(), tidy_death():
             from streamfe_clients.cli.application import run
 
             run()

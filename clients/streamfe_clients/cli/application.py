@@ -1,6 +1,5 @@
 """Gathers the subcommands into one application, and turns a user's mistake into one message."""
 
-import logging
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -9,13 +8,11 @@ import typer
 
 from streamfe import StreamfeError, __version__
 from streamfe_clients.cli import COMMANDS
-from streamfe_clients.cli.console import NoticeHandler, complain, write_any_character
+from streamfe_clients.cli.console import complain, prepare_streams, saying_notices
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _name in COMMANDS:
     app.command()(getattr(import_module(f"{__package__}.{_name}"), _name))
-
-_notices = NoticeHandler()
 
 
 def _show_version(asked: bool) -> None:
@@ -35,10 +32,10 @@ def _streamfe(
 
 
 def run() -> None:
-    write_any_character()
-    logging.getLogger("streamfe").addHandler(_notices)
+    prepare_streams()
     try:
-        app()
+        with saying_notices():
+            app()
     except StreamfeError as error:
         complain(str(error))
         sys.exit(1)

@@ -10,7 +10,15 @@ import typer
 
 from streamfe.errors import MissingExtraError, OptionError
 from streamfe_clients.cli.console import say
-from streamfe_clients.cli.options import Channel, Dictionary, LanguageModel, Recipe, RecipeRoot
+from streamfe_clients.cli.options import (
+    Channel,
+    Dictionary,
+    LanguageModel,
+    Recipe,
+    RecipeRoot,
+    ReferenceChannel,
+    Track,
+)
 from streamfe_clients.cli.recognition import Language, RecognizerName, WhisperModel
 from streamfe_clients.cli.tasks import reporting
 
@@ -25,9 +33,9 @@ def evaluate(
     methods: Annotated[
         str,
         typer.Option(
-            help="Comma-separated, from baseline, none, rasta, running-cmn, utterance-cmn, sdcn, "
-            "fcdcn, mfcdcn, imfcdcn, cdcn, bsdcn and neural, or any preset. Options follow colons, "
-            "as in neural:pause_ms=900."
+            help="Comma-separated: baseline, denoise, dereverb, echo, echo+denoise or any preset; "
+            "for PocketSphinx also none, rasta, running-cmn, utterance-cmn, sdcn, fcdcn, mfcdcn, "
+            "imfcdcn, cdcn, bsdcn and neural. Options follow colons, as in neural:pause_ms=900."
         ),
     ] = "all",
     continuous: Annotated[
@@ -37,10 +45,12 @@ def evaluate(
             help="Join each speaker's recordings with pauses, and let each method find them too.",
         ),
     ] = False,
-    recognizer: RecognizerName = RecognizerName.pocketsphinx,
+    recognizer: RecognizerName = "pocketsphinx",
     whisper_model: WhisperModel = None,
     language: Language = None,
     channel: Channel = None,
+    reference_channel: ReferenceChannel = None,
+    track: Track = None,
     environments: Recipe = None,
     root: RecipeRoot = None,
     only: Annotated[
@@ -57,53 +67,65 @@ def evaluate(
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the simulation.")] = 0,
     encoding: Annotated[str | None, typer.Option(help="Of LIST, if it is not Unicode.")] = None,
 ) -> None:
-    """Compare the methods' word errors with those of the recogniser's own front end."""
-    if not all(map(find_spec, ("pocketsphinx", "jiwer", "matplotlib"))):
+    """Does streamfe help your recogniser on your audio? Compare word errors with and without."""
+    if not all(map(find_spec, ("jiwer", "matplotlib"))):
         raise MissingExtraError("streamfe evaluate", "evaluate")
 
     from streamfe import FrontEnd
     from streamfe.compensation.model import CLEAN, check_names
     from streamfe.formats.atomic import atomic_write
     from streamfe.training import recipe
-    from streamfe.training.recordings import Recording, read_all
+    from streamfe.training.recordings import Recording
     from streamfe.training.simulation import Simulation
     from streamfe_clients.evaluation import report as reports
+    from streamfe_clients.evaluation.audio import microphone_of, read_all
     from streamfe_clients.evaluation.listing import read_listing, words
-    from streamfe_clients.evaluation.methods import FOUND, RATE, Setup, known_environments
+    from streamfe_clients.evaluation.methods import CLEANING, FOUND, RATE, Setup, known_environments
     from streamfe_clients.evaluation.run import decode_all
-    from streamfe_clients.evaluation.scores import POOLED, english_for_whisper, score
+    from streamfe_clients.evaluation.scores import POOLED, english_for_whisper, is_english, score
+    from streamfe_clients.reading import Reading
     from streamfe_clients.recognizers.choice import Choice
 
     choice = Choice(recognizer, lm, dictionary, whisper_model, language)
-    setup = Setup(tuple(model or ()), choice, cache=output / "decoded")
+    setup = Setup(tuple(model or ()), choice, output / "decoded", reference_channel is not None)
     chosen = setup.named_methods if methods == "all" else _listed(methods)
     written = recipe.read_recipe(environments) if environments else {}
     written = {name: written[name] for name in _picked(only or "all", list(written), "environment")}
-    check_names([CLEAN, POOLED, *written])
+    check_names([CLEAN, reports.AS_RECORDED, POOLED, *written])
     speakers: dict[str, list[Recording]] = {}
     for recording in read_listing(listing, encoding):
         speakers.setdefault(recording.speaker, []).append(recording)
     paths = [recording.path for group in speakers.values() for recording in group]
-    if not any(recording.text for group in speakers.values() for recording in group):
+    texts = [recording.text for group in speakers.values() for recording in group]
+    if not any(texts):
         raise OptionError(f"{listing} has no words in its text column")
     known = known_environments(setup)
-    for method in chosen:  # mistakes show now, and not in every worker
-        told = {"environment": known[0]} if method in ("sdcn", "fcdcn") else {}
-        choice.recognizer(FrontEnd(setup.config(method, **told)).config)
+    for method in list(chosen):  # mistakes show now, and not in every worker
+        told = {"environment": known[0]} if known and method in ("sdcn", "fcdcn") else {}
+        try:
+            config = FrontEnd(setup.config(method, **told)).config
+        except OptionError as error:
+            if methods != "all" or method not in CLEANING:
+                raise
+            say(f"{method} is left out: {error}")
+            chosen.remove(method)
+        else:
+            choice.recognizer(config)
     if continuous:
         chosen = [name for method in chosen for name in (method, method + FOUND)]
 
     with reporting() as progress:
-        audio = list(read_all(paths, RATE, progress, channel))
+        audio = list(read_all(paths, Reading(channel, reference_channel, track), progress))
         in_order = iter(audio)
         streams = {name: [next(in_order) for _ in group] for name, group in speakers.items()}
         start = root or (environments.parent if environments else Path())
-        simulations = [Simulation(CLEAN), *recipe.simulations(written, start, RATE, audio)]
+        speech = list(map(microphone_of, audio))
+        simulations = [Simulation(CLEAN), *recipe.simulations(written, start, RATE, speech)]
         jobs = jobs or os.cpu_count() or 1
         results = decode_all(
             streams, simulations, chosen, setup, jobs=jobs, seed=seed, report=progress
         )
-    english = setup.for_whisper and language in (None, "en")
+    english = setup.for_whisper and (language == "en" if language else is_english(texts))
     normalise = english_for_whisper() if english else words
     report = score(speakers, results, chosen, [CLEAN, *written], known, normalise)
     print(table := reports.table(report), end="")

@@ -1,7 +1,6 @@
 """`streamfe extract`: audio from files, a pipe or the microphone to feature files."""
 
 import gc
-import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
@@ -15,14 +14,18 @@ from streamfe_clients.cli.options import (
     Channel,
     Device,
     Duration,
+    Jobs,
     Mic,
     Preset,
     RawChannels,
     RawEncoding,
     RawRate,
+    ReferenceChannel,
     Settings,
-    check_microphone_flags,
+    Track,
     parse_settings,
+    reading_from,
+    with_echo_cancelled,
     with_learned_detector,
 )
 from streamfe_clients.cli.signals import INTERRUPTED, end_stdin, stop_on_signal
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 
 
 def extract(
+    context: typer.Context,
     output: Annotated[
         str | None,
         typer.Option(
@@ -54,6 +58,14 @@ def extract(
         str | None, typer.Option(help="The format in a folder (npy) or on stdout (csv).")
     ] = None,
     channel: Channel = None,
+    reference_channel: ReferenceChannel = None,
+    track: Track = None,
+    per_speaker: Annotated[
+        bool,
+        typer.Option(
+            "--per-speaker", help="Make one stream of each speaker in utt2spk, as live use would."
+        ),
+    ] = False,
     trim_silence: Annotated[
         bool, typer.Option("--trim-silence", help="Keep only speech and 20 frames around it.")
     ] = False,
@@ -65,10 +77,7 @@ def extract(
         Path | None,
         typer.Option(help="Write the rows' global statistics: Kaldi's, or WeNet's if it is .json."),
     ] = None,
-    jobs: Annotated[
-        int | None,
-        typer.Option("--jobs", "-j", min=1, max=256, help="Files at once. Default: one per core."),
-    ] = None,
+    jobs: Jobs = None,
     mic: Mic = False,
     device: Device = None,
     duration: Duration = None,
@@ -85,12 +94,14 @@ def extract(
         Path(p).resolve() for p in [output or "", *(inputs or ())]
     ]:
         raise OptionError(f"{cmvn_stats} is an input or the output: change --cmvn-stats")
-    check_microphone_flags(mic, device, duration)
+    if per_speaker and mic:
+        raise OptionError("--per-speaker takes one Kaldi data directory, and not --mic")
+    reading = reading_from(context)
 
     with _without_garbage_collection():
         from streamfe.presets import for_features_alone, resolve
 
-        options = parse_settings(settings)
+        options = with_echo_cancelled(parse_settings(settings), reference_channel)
         config = resolve(preset, with_learned_detector(options) if trim_silence else options)
 
         from streamfe.frontend import FrontEnd
@@ -98,7 +109,6 @@ def extract(
         computed = config if trim_silence else for_features_alone(config)
         FrontEnd(computed)  # so that a bad model is reported once, and not for every file
 
-    from streamfe.audio.files import PcmLayout
     from streamfe.formats.cmvn import Statistics
     from streamfe_clients.extraction.inputs import holds_many, is_data_directory
     from streamfe_clients.extraction.outputs import Output
@@ -113,17 +123,17 @@ def extract(
     extraction = Extraction(
         computed,
         None if output is None else Output(output, format, config, many=many, kaldi=kaldi),
-        channel,
-        PcmLayout(sample_rate, encoding, channels) if sample_rate else None,
+        reading,
         trim_silence,
         plot,
         many,
         Statistics(config.dim) if cmvn_stats else None,
+        per_speaker,
     )
     if mic:
         _record(extraction, device, duration, cmvn_stats)
     else:
-        _convert(extraction, inputs, jobs or min(os.cpu_count() or 1, 32), cmvn_stats)
+        _convert(extraction, inputs, jobs, cmvn_stats)
 
 
 @contextmanager
@@ -137,17 +147,21 @@ def _without_garbage_collection() -> Iterator[None]:
         gc.enable()
 
 
-def _convert(extraction: "Extraction", inputs: list[str], jobs: int, stats: Path | None) -> None:
+def _convert(
+    extraction: "Extraction", inputs: list[str], jobs: int | None, stats: Path | None
+) -> None:
     from streamfe_clients.extraction.inputs import STDIN, find_recordings, summary_of
     from streamfe_clients.extraction.outputs import check_names_differ
+    from streamfe_clients.extraction.speakers import by_speaker
 
     left_out: list[Path] = []
-    is_raw = extraction.raw is not None
+    is_raw = extraction.reading.raw is not None
     recordings = find_recordings(inputs, raw=is_raw, left_out=left_out, cut=True)
     if extraction.output:
         extraction.output.check(recordings, inputs)
     if extraction.plot and extraction.many:
         check_names_differ(recordings, extraction.plot)
+    work = by_speaker(recordings, inputs) if extraction.per_speaker else [[r] for r in recordings]
 
     def stop() -> None:
         extraction.stopping.set()
@@ -157,8 +171,8 @@ def _convert(extraction: "Extraction", inputs: list[str], jobs: int, stats: Path
     done = failed = rows = 0
     total = sum(len(recording.keys) for recording in recordings)
     with stop_on_signal(stop), _opened(extraction, stats), progress() as bars:
-        task = bars.add_task("extracting", total=None if STDIN in inputs else len(recordings))
-        with closing(extraction.run(recordings, jobs, lambda n: bars.advance(task, n))) as results:
+        task = bars.add_task("extracting", total=None if STDIN in inputs else len(work))
+        with closing(extraction.run(work, jobs, lambda n: bars.advance(task, n))) as results:
             for finished, outcomes in enumerate(results, 1):
                 for key, outcome in outcomes.items():
                     if isinstance(outcome, StreamfeError):
@@ -199,16 +213,21 @@ def _record(
     extraction: "Extraction", device: str | None, duration: float | None, stats: Path | None
 ) -> None:
     from streamfe.frontend import FrontEnd
-    from streamfe_clients.microphone import Microphone, MicrophoneError, frames_of
+    from streamfe_clients.microphone import MicrophoneError, frames_of
+    from streamfe_clients.sources import open_microphone
 
     failure = None
-    with Microphone(device, channel=extraction.channel) as microphone:
+    with open_microphone(extraction.reading, device, duration) as microphone:
         front_end = FrontEnd(extraction.config, microphone.sample_rate)
-        with stop_on_signal(microphone.stop), _opened(extraction, stats):
-            with extraction.open("mic") as sink:
+        with (
+            stop_on_signal(microphone.stop),
+            _opened(extraction, stats),
+            extraction.drafts() as drafts,
+        ):
+            with extraction.open("mic", drafts) as sink:
                 say(f"listening to {microphone.name}; Ctrl-C stops and saves")
                 try:
-                    for frames in frames_of(microphone.blocks(duration), front_end):
+                    for frames in frames_of(microphone.blocks, front_end):
                         sink.add(frames)
                 except (MicrophoneError, AudioError) as error:
                     failure = error  # raised below, once what was recorded has been saved

@@ -130,10 +130,11 @@ def _check_terminal() -> None:
 
 
 def _watch_remote(url: str, name: str, token: str | None) -> None:
-    from streamfe_clients.client import BlockingSubscription
+    from streamfe_clients.following import subscription_to
     from streamfe_clients.terminal.app import watch
 
-    with BlockingSubscription(url, name, token=token, trace=True, retry_seconds=math.inf) as stream:
+    arguments = {"trace": True, "retry_seconds": math.inf}
+    with subscription_to(url, name, token, from_start=False, **arguments) as stream:
         watch(name, stream.ready, stream, stream.close)
 
 

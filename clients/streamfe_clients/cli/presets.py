@@ -52,6 +52,8 @@ def _options(config: "Config") -> Table:
     )
     values = config.model_dump(mode="json")
     for option, schema in config.model_json_schema()["properties"].items():
+        if option not in values:  # it belongs to another family of features
+            continue
         value = values[option]
         text = "-" if value is None else value if isinstance(value, str) else json.dumps(value)
         table.add_row(option, printable(text), f"{schema['description']} {_allowed(schema)}")

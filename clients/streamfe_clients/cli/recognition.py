@@ -1,19 +1,18 @@
 """The flags that choose a recogniser, for `transcribe` and `evaluate`."""
 
-from enum import StrEnum
 from typing import Annotated
 
 import typer
 
-
-class RecognizerName(StrEnum):
-    pocketsphinx = "pocketsphinx"
-    whisper = "whisper"
-
-
+RecognizerName = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="pocketsphinx, whisper, or your own as module:Class or file.py:Class."
+    ),
+]
 WhisperModel = Annotated[
     str | None, typer.Option(help="A Hugging Face name or a folder; openai/whisper-base.")
 ]
 Language = Annotated[
-    str | None, typer.Option(help="For Whisper, such as en. By default it guesses.")
+    str | None, typer.Option(help="For Whisper, such as en. By default it is found, and then kept.")
 ]

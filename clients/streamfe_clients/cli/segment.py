@@ -13,13 +13,18 @@ from streamfe_clients.cli.options import (
     RawChannels,
     RawEncoding,
     RawRate,
+    ReferenceChannel,
     Settings,
+    Track,
     parse_settings,
+    reading_from,
+    with_echo_cancelled,
     with_learned_detector,
 )
 
 
 def segment(
+    context: typer.Context,
     inputs: Annotated[
         list[str],
         typer.Argument(metavar="INPUT", help="Files, folders, a Kaldi wav.scp, or - for stdin."),
@@ -46,12 +51,13 @@ def segment(
     preset: Preset = "kaldi-mfcc",
     settings: Settings = None,
     channel: Channel = None,
+    reference_channel: ReferenceChannel = None,
+    track: Track = None,
     sample_rate: RawRate = None,
     encoding: RawEncoding = "s16le",
     channels: RawChannels = 1,
 ) -> None:
-    """Find the times of the utterances. --set takes pause_ms, min_speech_ms, speech_threshold."""
-    from streamfe.audio.files import NoHeaderError, PcmLayout, open_audio
+    """Find the times of the utterances. --set takes pause_ms, min_speech_ms, max_speech_ms."""
     from streamfe.frontend import FrontEnd
     from streamfe.presets import resolve
     from streamfe_clients.extraction.inputs import find_recordings, holds_many, summary_of
@@ -60,14 +66,15 @@ def segment(
     from streamfe_clients.segmentation.output import TimesOutput
     from streamfe_clients.segmentation.run import segment_audio
 
-    config = resolve(preset, with_learned_detector(parse_settings(settings)))
+    options = with_echo_cancelled(parse_settings(settings), reference_channel)
+    config = resolve(preset, with_learned_detector(options))
     many = len(inputs) > 1 or any(map(holds_many, inputs))
     times = TimesOutput(output, format, many=many)
     if plot:
         check_plot(plot, many=many)
-    raw = PcmLayout(sample_rate, encoding, channels) if sample_rate else None
+    reading = reading_from(context)
     left_out: list[Path] = []
-    recordings = find_recordings(inputs, raw=raw is not None, left_out=left_out)
+    recordings = find_recordings(inputs, raw=reading.raw is not None, left_out=left_out)
     times.check(recordings, inputs)
     FrontEnd(config)  # a bad model is the run's fault, and not each file's
 
@@ -79,12 +86,11 @@ def segment(
                 if isinstance(source, AudioError):
                     raise source
                 picture = inside(plot, key, "png") if plot and many else plot
-                with open_audio(source, channel, raw=raw) as audio:
+                with reading.open(source) as audio:
                     found = segment_audio(key, audio, config, picture)
                 times.add(found)
             except AudioError as error:
-                hint = ". If it is raw PCM, give --sample-rate" * isinstance(error, NoHeaderError)
-                complain(f"{key}: {error}{hint}" if many else f"{error}{hint}")
+                complain(f"{key}: {error}" if many else str(error))
                 continue
             done, utterances = done + 1, utterances + len(found.utterances)
             if not found.utterances:

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, turned into an orderly stop."""
+"""Ctrl-C, SIGTERM and the SIGHUP of a closed terminal, turned into an orderly stop."""
 
 import os
 import signal
@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 INTERRUPTED = 130  # the exit code that shells give for Ctrl-C
+_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 @contextmanager
@@ -34,24 +35,55 @@ def quiet_ctrl_c() -> Iterator[None]:
 
 
 @contextmanager
-def stop_on_signal(stop: Callable[[], None]) -> Iterator[None]:
-    """Ctrl-C and SIGTERM call `stop`, so that no file is left half written. A second one aborts."""
-    signals = (signal.SIGINT, signal.SIGTERM)
+def tidy_death() -> Iterator[None]:
+    """SIGTERM and SIGHUP end the process as ever, but leave no half-written file behind."""
 
-    def handle(*_: object) -> None:
-        for number in signals:
-            signal.signal(number, signal.default_int_handler)
+    def handle(number: int, _frame: object) -> None:
+        if atomic := sys.modules.get("streamfe.formats.atomic"):  # or nothing was written
+            atomic.discard_unfinished()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    with _handling(_ENDINGS, handle):
+        yield
+
+
+@contextmanager
+def stop_on_signal(stop: Callable[[], None]) -> Iterator[None]:
+    """Each of the three calls `stop`, so that what was heard can be saved. A second one aborts."""
+
+    def handle(number: int, _frame: object) -> None:
+        if number in (signal.SIGINT, signal.SIGTERM):
+            for again in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(again, signal.default_int_handler)
+        else:  # a hang-up comes twice, from the shell and from the system
+            for descriptor in terminals:  # writing to one that has gone would fail
+                _to_nowhere(descriptor)
         stop()
 
-    previous = [signal.signal(number, handle) for number in signals]
+    terminals = list(filter(os.isatty, (1, 2)))
+    with _handling([signal.SIGINT, *_ENDINGS], handle):
+        yield
+
+
+@contextmanager
+def _handling(numbers: list[int], handler: Callable[[int, object], None]) -> Iterator[None]:
+    previous = {number: signal.getsignal(number) for number in numbers}
+    for number in numbers:
+        if number == signal.SIGINT or previous[number] != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, handler)
     try:
         yield
     finally:
-        for number, handler in zip(signals, previous, strict=True):
-            signal.signal(number, handler)
+        for number in numbers:
+            signal.signal(number, previous[number])
 
 
 def end_stdin() -> None:
     """Python resumes a read that a signal interrupted. After this, that read finds the end."""
-    with open(os.devnull, "rb") as nothing:  # noqa: PTH123 (pathlib is slow to import)
-        os.dup2(nothing.fileno(), sys.stdin.fileno())
+    _to_nowhere(sys.stdin.fileno())
+
+
+def _to_nowhere(descriptor: int) -> None:
+    with open(os.devnull, "r+b", buffering=0) as nothing:  # noqa: PTH123 (pathlib is slow to load)
+        os.dup2(nothing.fileno(), descriptor)

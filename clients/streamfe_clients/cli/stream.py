@@ -2,13 +2,11 @@
 
 import math
 import ssl
-import sys
 import threading
-import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
+from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import urlencode
 
 import typer
@@ -24,21 +22,26 @@ from streamfe_clients.cli.options import (
     RawChannels,
     RawEncoding,
     RawRate,
+    ReferenceChannel,
     Settings,
-    check_microphone_flags,
+    Track,
+    check_not_the_input,
     parse_settings,
+    reading_from,
+    with_echo_cancelled,
 )
 from streamfe_clients.cli.signals import stop_on_signal
 
 if TYPE_CHECKING:
-    from streamfe.audio.files import AudioFile
     from streamfe_clients.client import Item
 
 _LIVE_BLOCK_S = 0.02
 _FLAGS = {"token", "preset", "name", "sample_rate", "encoding", "channels", "channel"}
+_FLAGS |= {"reference_channel"}
 
 
 def stream(
+    context: typer.Context,
     source: Annotated[
         str | None, typer.Argument(metavar="INPUT", help="An audio file, or - for stdin.")
     ] = None,
@@ -47,6 +50,10 @@ def stream(
         Path | None,
         typer.Option("--output", "-o", metavar="OUT", help="Save the features. Else show events."),
     ] = None,
+    save_audio: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save the audio that comes back: .wav, .flac or .raw."),
+    ] = None,
     preset: Preset = "robust",
     settings: Settings = None,
     name: Annotated[str | None, typer.Option(help="Publish the stream under this name.")] = None,
@@ -54,6 +61,8 @@ def stream(
         bool, typer.Option("--realtime", help="Send a file at the pace of live audio.")
     ] = False,
     channel: Channel = None,
+    reference_channel: ReferenceChannel = None,
+    track: Track = None,
     mic: Mic = False,
     device: Device = None,
     duration: Duration = None,
@@ -70,14 +79,20 @@ def stream(
     """Send a file, stdin or the microphone through a server."""
     if mic == (source is not None):
         raise OptionError("give either an audio file (or - for stdin) or --mic")
-    check_microphone_flags(mic, device, duration)
-    if output and source and output.resolve() == Path(source).resolve():
-        raise OptionError(f"{output} is the input: choose another output")
+    reading = reading_from(context)
 
-    from streamfe.audio.files import PcmLayout, open_audio
+    from streamfe.formats import sounds
     from streamfe_clients.client import BlockingStream
-    from streamfe_clients.microphone import Microphone
+    from streamfe_clients.sources import open_file, open_microphone
 
+    if output and not save_audio and output.suffix[1:].lower() in sounds.FORMATS:
+        output, save_audio = None, output
+    for path in (output, save_audio):
+        check_not_the_input(path, source)
+    options = with_echo_cancelled(parse_settings(settings), reference_channel)
+    if save_audio:
+        sounds.format_of(save_audio)
+        options["audio"] = "true"
     arguments: dict[str, Any] = {
         "preset": preset,
         "name": name,
@@ -86,28 +101,23 @@ def stream(
         "live": mic,
         "retry_seconds": retry if retry is not None else math.inf if mic else 60,
     }
-    if options := parse_settings(settings):
+    if options:
         url += ("&" if "?" in url else "?") + _as_query(options)
-    blocks: Iterable[Any]
-    with ExitStack() as stack:
-        if source is None:
-            microphone = stack.enter_context(Microphone(device, channel=channel))
-            rate, blocks = microphone.sample_rate, microphone.blocks(duration)
-        else:
-            raw = PcmLayout(sample_rate, encoding, channels) if sample_rate else None
-            file = _stdin() if source == "-" else source
-            audio = stack.enter_context(open_audio(file, channel, raw=raw))
-            rate = audio.sample_rate
-            arguments["channels"] = audio.channels if channel is None else 1
-            blocks = _read(audio, realtime)
-        client = stack.enter_context(BlockingStream(url, rate, encoding="f32le", **arguments))
-        if mic:
-            say(f"streaming {microphone.name}; Ctrl-C stops")
-        # What a microphone or a pipe gave cannot be had again, so it is saved whatever happens.
-        captured = source in (None, "-")
-        finish = microphone.stop if mic else threading.Thread(target=client.end).start
-        with stop_on_signal(finish if captured else _interrupt):
-            _receive(client.process(blocks), client.ready, output, keep_on_failure=captured)
+    with (
+        open_microphone(reading, device, duration)
+        if source is None
+        else open_file(reading, source, _LIVE_BLOCK_S if realtime else 1, realtime=realtime)
+    ) as audio:
+        blocks, layout = audio.for_a_server()
+        with BlockingStream(
+            url, audio.sample_rate, encoding="f32le", **arguments | layout
+        ) as client:
+            if mic:
+                say(f"streaming {audio.name}; Ctrl-C stops")
+            finish = audio.stop if mic else threading.Thread(target=client.end).start
+            with stop_on_signal(finish if audio.is_live else _interrupt):
+                items = client.process(blocks)
+                _receive(items, client.ready, output, save_audio, is_live=audio.is_live)
 
 
 def _as_query(options: dict[str, str]) -> str:
@@ -127,47 +137,50 @@ def _interrupt() -> None:
     raise KeyboardInterrupt
 
 
-def _stdin() -> BinaryIO:
-    # Not sys.stdin, which Python cannot close at exit while the sending thread waits on it.
-    return open(sys.stdin.fileno(), "rb", closefd=False)
-
-
-def _read(audio: "AudioFile", realtime: bool) -> Iterator[Any]:
-    due = time.monotonic()
-    for block in audio.blocks(round(audio.sample_rate * (_LIVE_BLOCK_S if realtime else 1))):
-        due += len(block) / audio.sample_rate
-        if realtime:
-            time.sleep(max(0, due - time.monotonic()))
-        yield block
-
-
 def _receive(
-    items: Iterator["Item"], ready: dict[str, Any], output: Path | None, *, keep_on_failure: bool
+    items: Iterator["Item"],
+    ready: dict[str, Any],
+    output: Path | None,
+    save_audio: Path | None,
+    *,
+    is_live: bool,
 ) -> None:
+    """What a microphone or a pipe gave cannot be had again, so it is saved whatever happens."""
     from streamfe.config import Config
-    from streamfe.formats import open_writer
-    from streamfe.formats.atomic import OutputError
+    from streamfe.formats import open_writer, sounds
+    from streamfe.formats.atomic import OutputError, atomic_write
     from streamfe.frames import Event, Frames
+    from streamfe_clients.following import tell
 
-    rows, failure = 0, None
+    config = Config.model_construct(**ready["config"])  # the server's may be newer
+    rows, samples, failure = 0, 0, None
     with ExitStack() as stack:
         if output:
-            config = Config.model_construct(**ready["config"])  # the server's may be newer
             writer = stack.enter_context(open_writer(output, config))
+        if save_audio:
+            file, format = (
+                stack.enter_context(atomic_write(save_audio)),
+                sounds.format_of(save_audio),
+            )
+            write_audio = stack.enter_context(
+                sounds.sound_writer(file, format, config.analysis_rate)
+            )
         try:
             for item in items:
                 if isinstance(item, Frames):
                     rows += len(item)
                     if output:
                         writer.write(item.features)
-                elif isinstance(item, Event):
-                    if not output:
-                        words = f"{item.frame / ready['frame_rate']:.2f}\t{item.type}"
-                        print(f"{words}\t{printable(item.environment or '')}".rstrip(), flush=True)
-                elif news := _news(item.type, item.fields):
-                    say(news)
+                    if save_audio and item.audio is not None:
+                        samples += len(item.audio)
+                        write_audio(item.audio)
+                elif not isinstance(item, Event):
+                    tell(item)
+                elif not (output or save_audio):
+                    words = f"{item.frame / ready['frame_rate']:.2f}\t{item.type}"
+                    print(f"{words}\t{printable(item.environment or '')}".rstrip(), flush=True)
         except (StreamfeError, KeyboardInterrupt) as error:
-            if isinstance(error, OutputError) or not (keep_on_failure and rows):
+            if isinstance(error, OutputError) or not (is_live and rows):
                 raise
             failure = error
         if output and not rows:
@@ -175,15 +188,7 @@ def _receive(
 
             writer.write(np.empty((0, ready["dim"]), np.float32))
     say(f"{'wrote' if output else 'received'} {rows} frames")
+    if save_audio:
+        say(f"wrote {samples / config.analysis_rate:.1f} s of audio to {save_audio}")
     if failure:
         raise failure
-
-
-def _news(kind: str, fields: dict[str, Any]) -> str | None:
-    return {
-        "warning": f"warning: {fields.get('message')}",
-        "gap": f"warning: audio was lost before frame {fields.get('frame')}",
-        "draining": "the server is shutting down",
-        "reconnecting": f"{fields.get('message')}; reconnecting",
-        "reconnected": "reconnected",
-    }.get(kind)

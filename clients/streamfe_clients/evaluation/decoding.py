@@ -11,16 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from streamfe import Config, FrontEnd
+from streamfe import Config, FrontEnd, __version__
 from streamfe.compensation.model import model_for
 from streamfe.engine.lanes import Floats
 from streamfe.formats.atomic import atomic_write
 from streamfe.frames import Frames, joined
-from streamfe.training.features import utterance_frames
-from streamfe_clients.evaluation.methods import BASELINE, FOUND, RATE, Setup, known_environments
+from streamfe_clients.evaluation.audio import microphone_of
+from streamfe_clients.evaluation.methods import (
+    BASELINE,
+    CLEANING,
+    FOUND,
+    RATE,
+    Setup,
+    known_environments,
+)
+from streamfe_clients.reading import as_block, push
 from streamfe_clients.recognizers import Transcriber
 from streamfe_clients.recognizers.choice import Choice
 from streamfe_clients.recognizers.sphinx import new_decoder, words_of
+from streamfe_clients.recognizers.transcriber import takes_audio
 
 _BLOCK = RATE // 10
 
@@ -33,6 +42,13 @@ class Decoded:
     choices: list[str] | None = None
 
 
+def utterance_frames(front_end: FrontEnd, stream: list[Floats]) -> list[Frames]:
+    """Each utterance pushed and flushed in turn. A second column is a reference."""
+    cancels = getattr(front_end.config, "echo", "none") != "none"
+    blocks = (as_block(x if cancels else microphone_of(x), cancels) for x in stream)
+    return [joined([push(front_end, block), front_end.flush()]) for block in blocks]
+
+
 def listen(config: Config, stream: list[Floats]) -> tuple[list[Floats], list[str]]:
     """Each utterance's features from a cold start, and the environment of most of its speech."""
     front_end = FrontEnd(config, RATE)
@@ -42,23 +58,35 @@ def listen(config: Config, stream: list[Floats]) -> tuple[list[Floats], list[str
     return [frames.features for frames in utterances], choices
 
 
+def _audio_out(config: Config, stream: list[Floats]) -> list[Floats]:
+    utterances = utterance_frames(FrontEnd(config, RATE, audio=True), stream)
+    return [frames.audio for frames in utterances if frames.audio is not None]
+
+
 def decode(method: str, environment: str, stream: list[Floats], setup: Setup) -> Decoded:
     """`stream` is the utterances, or one recording for a method that finds them itself."""
     name, finds = method.removesuffix(FOUND), method.endswith(FOUND)
-    if name == BASELINE and not setup.for_whisper:
-        audio = [np.clip(np.rint(x * 32768), -32768, 32767).astype(np.int16) for x in stream]
+    if setup.for_sphinx and (name == BASELINE or name in CLEANING):
+        heard = (
+            map(microphone_of, stream)
+            if name == BASELINE
+            else _audio_out(setup.config(name), stream)
+        )
+        audio = [np.clip(np.rint(x * 32768), -32768, 32767).astype(np.int16) for x in heard]
         audio = _cut_by_pocketsphinx(audio[0]) if finds else audio
         return Decoded(_cached(lambda: _decode_audio(audio, setup.choice), audio, setup))
     config = setup.config(method, **_told(name, environment, stream, setup))
-    choices = None
+    as_audio, choices = takes_audio(setup.choice.own_class), None
     if finds:
-        utterances = found_utterances(
-            joined(utterance_frames(FrontEnd(config, RATE), stream)), config
-        )
+        frames = joined(utterance_frames(FrontEnd(config, RATE), stream))
+        utterances = found_utterances(frames, config, as_audio=as_audio)
+    elif as_audio:
+        utterances = _audio_out(config, stream)
     else:
         utterances, chosen = listen(config, stream)
         choices = chosen if config.compensation in ("mfcdcn", "imfcdcn") else None
-    utterances = [rows[:, : config.static_dim] for rows in utterances]
+    if not setup.choice.own_class:  # ours use no deltas, so those must not change the cache's key
+        utterances = [rows[:, : config.static_dim] for rows in utterances]
     if name == "none":
         # The acoustic model is centred on zero, so the fixed mean of clean speech is taken off.
         model, config = model_for(setup.config("imfcdcn")), setup.config("running-cmn")
@@ -66,9 +94,9 @@ def decode(method: str, environment: str, stream: list[Floats], setup: Setup) ->
     return Decoded(decode_features(utterances, config, setup), choices)
 
 
-def found_utterances(frames: Frames, config: Config) -> list[Floats]:
-    """The rows that `streamfe transcribe` would give its recogniser, for each utterance."""
-    collector = _Collector()
+def found_utterances(frames: Frames, config: Config, *, as_audio: bool = False) -> list[Floats]:
+    """What `streamfe transcribe` would give its recogniser, for each utterance."""
+    collector = _Collector("audio" if as_audio else "features")
     transcriber = Transcriber(collector, config)
     list(transcriber.push(frames))
     list(transcriber.finish())
@@ -76,7 +104,8 @@ def found_utterances(frames: Frames, config: Config) -> list[Floats]:
 
 
 class _Collector:
-    def __init__(self) -> None:
+    def __init__(self, takes: str) -> None:
+        self.takes = takes
         self.utterances: list[Floats] = []
         self._rows: list[Floats] = []
 
@@ -97,7 +126,7 @@ def decode_features(utterances: list[Floats], config: Config, setup: Setup) -> l
         recognizer, texts = setup.choice.recognizer(config), []
         for features in utterances:
             recognizer.feed(features)
-            texts.append(recognizer.finish())
+            texts.append(recognizer.finish() or "")
         return texts
 
     return _cached(run, utterances, setup)
@@ -138,11 +167,12 @@ def _decode_audio(stream: list[Any], choice: Choice) -> list[str]:
 
 def _cached(run: Callable[[], list[str]], inputs: list[Any], setup: Setup) -> list[str]:
     """Decoding is slow, so its result is kept under a digest of all that it depends on."""
-    if setup.cache is None:
+    if setup.cache is None or setup.choice.own_class:  # what that depends on is not known
         return run()
     choice = setup.choice
     if setup.for_whisper:
-        parts = [f"{version('transformers')} {choice.whisper_model} {choice.language}".encode()]
+        versions = f"{version('transformers')} {__version__}"
+        parts = [f"{versions} {choice.whisper_model} {choice.language}".encode()]
     else:
         files = (choice.language_model, choice.dictionary)
         parts = [version("pocketsphinx").encode(), *(f.read_bytes() if f else b"" for f in files)]

@@ -22,7 +22,16 @@ _NAMES = {
 def words(text: str) -> str:
     """Lower case, without punctuation but for the apostrophes inside words."""
     text = unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'")
-    return " ".join(re.findall(r"\w+(?:'\w+)*", text))
+    return " ".join(re.findall(r"[^\s']+(?:'[^\s']+)*", "".join(map(_in_a_word, text))))
+
+
+def _in_a_word(character: str) -> str:
+    """Hindi, Tamil and Thai write vowels as marks, which are no letters to a regular expression."""
+    category = unicodedata.category(character)
+    is_selector = "\ufe00" <= character <= "\ufe0f"
+    if is_selector or (category == "Cf" and character != "\u200b"):
+        return ""  # it only changes how its neighbours are drawn
+    return character if category[0] in "LMN" or character in "'_" else " "
 
 
 def read_listing(path: Path, encoding: str | None = None) -> list[Recording]:

@@ -6,6 +6,13 @@ from typing import Any
 from streamfe.compensation.model import CLEAN
 from streamfe_clients.evaluation.methods import BASELINE, FOUND
 
+AS_RECORDED = "as recorded"  # the user's own audio, whose key in results.json is CLEAN
+_FEWEST_DRAWN = 5  # an interval from fewer speakers or utterances means nothing
+
+
+def _title(environment: str) -> str:
+    return AS_RECORDED if environment == CLEAN else environment
+
 
 def _grid(report: dict[str, Any]) -> tuple[list[str], list[str], dict[tuple[str, str], Any]]:
     cells = {(row["method"], row["environment"]): row for row in report["results"]}
@@ -13,8 +20,12 @@ def _grid(report: dict[str, Any]) -> tuple[list[str], list[str], dict[tuple[str,
     return methods, environments, cells
 
 
+def _escaped(text: str) -> str:
+    return re.sub(r"([|<>\\`*\[\]&])", r"\\\1", text)
+
+
 def _markdown(rows: list[list[str]]) -> str:
-    rows = [[re.sub(r"([|<>\\`*\[\]&])", r"\\\1", cell) for cell in row] for row in rows]
+    rows = [list(map(_escaped, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
     lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
@@ -31,33 +42,73 @@ def _with_interval(cell: dict[str, Any], name: str) -> str:
 def table(report: dict[str, Any]) -> str:
     methods, environments, cells = _grid(report)
     *others, last = environments
-    rows = [["method", *environments, "first utterances", "% fewer errors"]]
+    rows = [["method", *map(_title, environments), "first utterances", "% fewer errors"]]
     for method in methods:
         rates = [f"{cells[method, environment]['wer']:.1f}" for environment in others]
         final = cells[method, last]
         rates += [_with_interval(final, "wer"), f"{final['first_utterance_wer']:.1f}"]
         rows.append([method, *rates, _with_interval(final, "fewer_errors")])
     text = f"Word error rate in %, with 95% intervals over {report['resampled']}. "
-    text += "The first utterances are each speaker's, in the column before."
+    text += f"The last columns are for “{_title(last)}”, where the first utterances are each "
+    text += "speaker's."
+    if report.get("by_character"):
+        text += " In scripts that have no spaces, each character with its marks counts as a word."
     if any(method.endswith(FOUND) for method in methods):
         text += f" Methods marked{FOUND} found the utterances themselves in continuous audio. "
         text += "The others had the same audio cut at the true times."
     text += "\n\n"
     text += _markdown(rows if BASELINE in methods else [row[:-1] for row in rows])
+    text += "".join(f"\n{_escaped(sentence)}\n" for sentence in verdicts(report))
 
     choosing = [method for method in methods if "chosen" in cells[method, environments[0]]]
     if choosing:
         rows = [["environment", *choosing]]
         for environment in environments:
             if "chosen" in cells[choosing[0], environment]:
-                rows.append([environment, *(_choice(cells[m, environment]) for m in choosing)])
+                rows.append(
+                    [_title(environment), *(_choice(cells[m, environment]) for m in choosing)]
+                )
         text += "\nUtterances given the right environment, or, where none is known to be right, "
         text += f"the usual choice.\n\n{_markdown(rows)}"
     return text
 
 
+def verdicts(report: dict[str, Any]) -> list[str]:
+    """Does it help? A sentence or two for the user's own audio, and for what was simulated."""
+    methods, environments, cells = _grid(report)
+    answers = []
+    for environment in dict.fromkeys([environments[0], environments[-1]]):
+        rows = [cells[m, environment] for m in methods if "fewer_errors" in cells[m, environment]]
+        place = "On your audio" if environment == CLEAN else f"In “{environment}”, a simulation"
+        if rows and report["draws_from"] < _FEWEST_DRAWN:
+            return [f"To tell what helps, list at least {_FEWEST_DRAWN} recordings."]
+        if rows:
+            answers.append(f"{place}, {_verdict(rows)}")
+    return answers
+
+
+def _verdict(rows: list[dict[str, Any]]) -> str:
+    best = max(rows, key=lambda row: (row["fewer_errors_interval"][0] > 0, row["fewer_errors"]))
+    gain, (low, high) = best["fewer_errors"], best["fewer_errors_interval"]
+    name = best["method"] + f", the best of {len(rows)}," * (len(rows) > 1)
+    amount = f"{abs(gain):.0f}% {'fewer' if gain >= 0 else 'more'} errors than the baseline"
+    if low > 0:
+        text = f"streamfe helps: {name} makes {amount} (95% interval: {low:.0f} to {high:.0f}%)."
+    elif high < 0:
+        return (
+            f"streamfe does harm: {name} makes {amount} (95% interval: {-high:.0f} to {-low:.0f}%)."
+        )
+    else:
+        text = (
+            f"no gain is shown: {name} makes {amount}, which may be chance (95% interval: from "
+            f"{abs(low):.0f}% more to {high:.0f}% fewer)."
+        )
+    harmful = [row["method"] for row in rows if row["fewer_errors_interval"][1] < 0]
+    return text + f" Worse than the baseline: {', '.join(harmful)}." * bool(harmful)
+
+
 def _choice(cell: dict[str, Any]) -> str:
-    # The column `clean` is the user's own audio, whose true environment nobody has told us.
+    # Nobody has told us the true environment of the user's own audio.
     if "selection_accuracy" in cell and cell["environment"] != CLEAN:
         return f"{cell['selection_accuracy']:.0f}% right"
     name, count = max(cell["chosen"].items(), key=lambda item: item[1])
@@ -82,7 +133,7 @@ def chart(report: dict[str, Any]) -> Any:
         panel.hlines(methods, lows, highs, color="#1c2128", linewidth=1)
         if BASELINE in methods:
             panel.axvline(rates[methods.index(BASELINE)], color="#7d8590", linestyle=":")
-        panel.set_title(environment, fontsize=10, parse_math=False)
+        panel.set_title(_title(environment), fontsize=10, parse_math=False)
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelbottom=True)
     for panel in panels[len(environments) :]:

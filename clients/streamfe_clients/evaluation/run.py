@@ -1,7 +1,9 @@
 """Every method in every environment for every speaker, over several processes."""
 
 import itertools
+import logging
 import multiprocessing
+import os
 import signal
 import zlib
 from collections.abc import Iterator, Sequence
@@ -12,6 +14,7 @@ import numpy as np
 from streamfe.engine.lanes import Floats
 from streamfe.training.recordings import Report, silently
 from streamfe.training.simulation import Simulation
+from streamfe_clients.evaluation.audio import microphone_of
 from streamfe_clients.evaluation.decoding import Decoded, decode
 from streamfe_clients.evaluation.methods import FOUND, RATE, Setup
 
@@ -25,14 +28,34 @@ def _random(simulation: Simulation, speaker: str, seed: int) -> np.random.Genera
 
 
 def heard_by(simulation: Simulation, speaker: str, stream: list[Floats], seed: int) -> list[Floats]:
-    return simulation.hear(stream, RATE, _random(simulation, speaker, seed))
+    microphone = list(map(microphone_of, stream))
+    heard = simulation.hear(microphone, RATE, _random(simulation, speaker, seed))
+    return [
+        x if given.ndim == 1 else np.column_stack([x, given[:, 1]])
+        for x, given in zip(heard, stream, strict=True)
+    ]
 
 
 def scene_of(
     simulation: Simulation, speaker: str, stream: list[Floats], seed: int
 ) -> tuple[Floats, list[slice]]:
-    """The speaker's utterances as one recording, and where each is."""
-    return simulation.hear_continuously(stream, RATE, _random(simulation, speaker, seed))
+    """The speaker's utterances as one recording, and where each is. A reference keeps in step."""
+    microphone = list(map(microphone_of, stream))
+    scene, spans = simulation.hear_continuously(
+        microphone, RATE, _random(simulation, speaker, seed)
+    )
+    if stream[0].ndim == 2:
+        scene = np.column_stack([scene, np.zeros_like(scene)])
+        for span, given in zip(spans, stream, strict=True):
+            scene[span, 1] = given[:, 1]
+    return scene, spans
+
+
+def _start_worker(jobs: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # torch would take every core in every worker.
+    os.environ.setdefault("OMP_NUM_THREADS", str(max((os.cpu_count() or 1) // jobs, 1)))
+    logging.getLogger("streamfe.whisper").setLevel(logging.ERROR)  # its faults count as errors
 
 
 def decode_all(
@@ -61,7 +84,7 @@ def decode_all(
     waiting = tasks()
     context = multiprocessing.get_context("spawn")
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+    with ProcessPoolExecutor(jobs, context, _start_worker, (jobs,)) as pool:
         try:
             while len(results) < total:
                 report("Decoding", len(results), total)

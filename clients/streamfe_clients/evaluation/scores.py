@@ -12,6 +12,7 @@ from streamfe_clients.evaluation.decoding import Decoded
 from streamfe_clients.evaluation.listing import words
 from streamfe_clients.evaluation.methods import BASELINE, FOUND
 from streamfe_clients.evaluation.run import Key
+from streamfe_clients.recognizers.words import is_unspaced, split_words
 
 POOLED = "all simulated"
 _RESAMPLES = 2000
@@ -47,6 +48,12 @@ def english_for_whisper() -> Callable[[str], str]:
     return lambda text: words(normaliser(text))
 
 
+def is_english(texts: Sequence[str]) -> bool:
+    """A guess for a list whose language is not given: nearly all of its letters are ASCII."""
+    letters = [character.isascii() for text in texts for character in text if character.isalpha()]
+    return sum(letters) >= 0.995 * len(letters)
+
+
 def score(
     speakers: dict[str, list[Recording]],
     results: dict[Key, Decoded],
@@ -56,8 +63,12 @@ def score(
     normalise: Callable[[str], str] = words,
 ) -> dict[str, Any]:
     """The report. `environments` start with the recordings as they are; `known` are the model's."""
+
+    def in_units(text: str) -> str:
+        return " ".join(split_words(normalise(text)))
+
     recordings = [recording for group in speakers.values() for recording in group]
-    said = {speaker: [normalise(r.text) for r in group] for speaker, group in speakers.items()}
+    said = {speaker: [in_units(r.text) for r in group] for speaker, group in speakers.items()}
     references = [text for group in said.values() for text in group]
     by_speaker = len(speakers) >= _LEAST_SPEAKERS
     units = np.arange(len(recordings))
@@ -81,7 +92,7 @@ def score(
             decoded = [results[method, environment, speaker] for speaker in speakers]
             texts = []
             for stream, expected in zip(decoded, said.values(), strict=True):
-                heard = list(map(normalise, stream.texts))
+                heard = list(map(in_units, stream.texts))
                 texts += shared_out(heard, expected) if method.endswith(FOUND) else heard
             errors[method, environment] = np.array(
                 [word_errors(*pair) for pair in zip(references, texts, strict=True)]
@@ -116,6 +127,8 @@ def score(
     return {
         "version": 1,
         "resampled": "speakers" if by_speaker else "utterances",
+        "draws_from": int(count),
+        "by_character": any(is_unspaced(c) for text in references for c in text),
         "recordings": [
             {"path": str(r.path), "speaker": r.speaker, "text": r.text} for r in recordings
         ],

@@ -1,99 +1,101 @@
-"""The segments of one recording, all cut from a single pass over its audio."""
+"""The segments of one recording, one after another, from a single pass over its audio."""
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
+import tempfile
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import IO
+
+import numpy as np
 
 from streamfe.audio.blocks import Block
-from streamfe.audio.files import AudioFile, naming
-from streamfe.config import Config
+from streamfe.audio.files import AudioFile
 from streamfe.errors import AudioError
+from streamfe.formats.atomic import writing
 from streamfe.formats.segments import Segment
-from streamfe.frontend import FrontEnd
-from streamfe_clients.extraction.sinks import Sink
 
 MAX_OVERSHOOT_S = 0.5  # as in Kaldi's extract-segments
 _ROUNDING_S = 0.011  # times are usually written in hundredths
-
-Open = Callable[[str], AbstractContextManager[Sink]]
-
-
-class _Cut:
-    """A segment whose audio has begun. It has a front end of its own, which starts cold."""
-
-    def __init__(self, segment: Segment, front_end: FrontEnd, open_sink: Open) -> None:
-        rate = front_end.sample_rate
-        self.segment, self.front_end = segment, front_end
-        self.start = int(segment.start_s * rate + 0.5)
-        self.end = math.inf if segment.end_s == math.inf else int(segment.end_s * rate + 0.5)
-        self.stack = ExitStack()
-        self.sink = self.stack.enter_context(open_sink(segment.key))
-
-    def take(self, block: Block, at: int) -> None:
-        samples = block[max(self.start - at, 0) : int(min(self.end - at, len(block)))]
-        if self.segment.channel is not None and samples.ndim == 2:
-            samples = samples[:, self.segment.channel]
-        self.sink.add(self.front_end.push(samples))
-
-    def finish(self) -> tuple[str, Sink]:
-        with self.stack:
-            self.sink.add(self.front_end.flush())
-        return self.segment.key, self.sink
-
-    def discard(self, error: BaseException) -> None:
-        self.stack.__exit__(type(error), error, None)
+_IN_MEMORY_BYTES = 4 << 20
 
 
 def cut_segments(
-    audio: AudioFile,
-    blocks: Iterable[Block],
-    segments: Sequence[Segment],
-    config: Config,
-    open_sink: Open,
-) -> Iterator[tuple[str, Sink | AudioError]]:
-    """Each segment's result. They may overlap, and come in any order."""
-    rate, at = audio.sample_rate, 0
-    waiting = sorted(segments, key=lambda segment: -segment.start_s)
-    cuts: list[_Cut] = []
-    try:
-        for block in blocks:
-            while waiting and waiting[-1].start_s * rate + 0.5 < at + len(block):
-                segment = waiting.pop()
-                with naming(audio):
-                    front_end = FrontEnd(config, rate)
-                try:
-                    if not 0 <= (segment.channel or 0) < audio.channels:
-                        raise AudioError(f"{audio.name} has no channel {segment.channel}")
-                    cuts.append(_Cut(segment, front_end, open_sink))
-                except AudioError as error:
-                    yield segment.key, error
-            for cut in list(cuts):
-                with naming(audio):
-                    cut.take(block, at)
-                if cut.end <= at + len(block):
-                    cuts.remove(cut)
-                    yield cut.finish()
-            at += len(block)
-            if not (waiting or cuts):
-                return
-        while cuts:
-            yield _at_the_end(cuts.pop(), audio.name, at / rate)
-    except BaseException as error:
-        for cut in cuts:
-            cut.discard(error)
-        raise
-    for segment in waiting:
-        yield segment.key, AudioError(f"it starts after {audio.name} ends, at {at / rate:.2f} s")
+    audio: AudioFile, blocks: Iterator[Block], segments: Sequence[Segment]
+) -> Iterator[tuple[Segment, Iterator[Block]]]:
+    """Each segment with its blocks, which raise if it is bad. They may overlap, in any order."""
+    starts = [segment.start_s for segment in segments]
+    next_earliest = list(accumulate(reversed(starts[1:]), min, initial=math.inf))[::-1]
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as file:
+        tape = _Tape(blocks, file)
+        for segment, keep_from_s in zip(segments, next_earliest, strict=True):
+            yield segment, _cut(segment, tape, audio, keep_from_s)
 
 
-def _at_the_end(cut: _Cut, name: str, seconds: float) -> tuple[str, Sink | AudioError]:
-    key, over_s = cut.segment.key, cut.segment.end_s - seconds
-    if MAX_OVERSHOOT_S < over_s < math.inf:
-        cut.discard(error := AudioError(f"it ends {over_s:.2f} s after {name} does"))
-        return key, error
+def _cut(segment: Segment, tape: "_Tape", audio: AudioFile, keep_from_s: float) -> Iterator[Block]:
+    if not 0 <= segment.start_s <= segment.end_s:
+        raise AudioError(f"it cannot run from {segment.start_s:g} s to {segment.end_s:g} s")
+    start, end, keep_from = (
+        np.floor(seconds * audio.sample_rate + 0.5)
+        for seconds in (segment.start_s, segment.end_s, keep_from_s)
+    )
+    if start == end:
+        return
+    yield from tape.play(start, end, keep_from)
+    if tape.length >= end:
+        return
+    seconds = tape.length / audio.sample_rate
+    if tape.length <= start:
+        raise AudioError(f"it starts after {audio.name} ends, at {seconds:.2f} s")
+    if MAX_OVERSHOOT_S < (over_s := segment.end_s - seconds) < math.inf:
+        raise AudioError(f"it ends {over_s:.2f} s after {audio.name} does")
     if _ROUNDING_S < over_s < math.inf:
         logging.getLogger("streamfe").warning(
-            "%s ends %.2f s after %s does, and is cut short", key, over_s, name
+            "%s ends %.2f s after %s does, and is cut short", segment.key, over_s, audio.name
         )
-    return cut.finish()
+
+
+class _Tape:
+    """Plays any stretch of audio that is decoded once. Blocks that are wanted again go to `file`.
+
+    Segments that come in order and do not overlap never need it.
+    """
+
+    def __init__(self, blocks: Iterator[Block], file: IO[bytes]) -> None:
+        self._blocks, self._file = blocks, file
+        self._kept: list[tuple[int, int]] = []  # where each block ends, and its place in the file
+        self._latest: Block = np.empty(0)
+        self._fault: AudioError | None = None
+        self.length = 0  # of what has been decoded
+
+    def play(self, start: float, end: float, keep_from: float) -> Iterator[Block]:
+        """The samples from `start` to `end`. No later call may start before `keep_from`."""
+        for block, block_end in self._from(start, keep_from):
+            at = block_end - len(block)
+            if block_end > start and at < end:
+                yield block[int(max(start - at, 0)) : int(min(end - at, len(block)))]
+            if block_end >= end:
+                return
+
+    def _from(self, start: float, keep_from: float) -> Iterator[tuple[Block, int]]:
+        for index in range(bisect_right(self._kept, (start, math.inf)), len(self._kept)):
+            block_end, place = self._kept[index]
+            self._file.seek(place)
+            yield np.load(self._file), block_end
+        yield self._latest, self.length
+        while (block := self._decode()) is not None:
+            if self.length > keep_from:
+                self._kept.append((self.length, self._file.seek(0, 2)))
+                with writing(f"a temporary file in {tempfile.gettempdir()}"):
+                    np.save(self._file, self._latest)
+            self._latest, self.length = block, self.length + len(block)
+            yield block, self.length
+
+    def _decode(self) -> Block | None:
+        try:
+            if not self._fault:
+                return next(self._blocks, None)
+        except AudioError as error:
+            self._fault = error  # every segment that reaches this far fails alike
+        raise self._fault

@@ -15,7 +15,7 @@ from streamfe.formats.segments import Segment, read_segments
 
 STDIN = "-"
 _KINDS_NAMED = 8
-_RAW_SUFFIXES = frozenset({".raw", ".pcm"})
+RAW_SUFFIXES = frozenset({".raw", ".pcm"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +25,7 @@ class Recording:
     key: str
     source: Path | IO[bytes] | AudioError
     segments: tuple[Segment, ...] = ()  # if only these parts of it are wanted
+    is_listed: bool = False  # in a wav.scp
 
     @property
     def keys(self) -> list[str]:
@@ -58,7 +59,7 @@ def find_recordings(
         if sys.stdin.isatty():
             raise OptionError("stdin is a terminal: pipe audio into it, or use --mic")
         return [Recording("stdin", sys.stdin.buffer)]
-    suffixes = AUDIO_SUFFIXES | _RAW_SUFFIXES if raw else AUDIO_SUFFIXES
+    suffixes = AUDIO_SUFFIXES | RAW_SUFFIXES if raw else AUDIO_SUFFIXES
     recordings: list[Recording] = []
     for path in map(Path, arguments):
         if path.is_dir() and is_data_directory(path):
@@ -91,7 +92,7 @@ def _with_segments(listed: list[Recording], folder: Path) -> Iterator[Recording]
         )
     for key, segments in wanted.items():
         missing = AudioError(f"{folder / 'wav.scp'} has no recording {key!r}")
-        yield Recording(key, sources.get(key, missing), tuple(segments))
+        yield Recording(key, sources.get(key, missing), tuple(segments), is_listed=True)
 
 
 def summary_of(left_out: list[Path]) -> str:
@@ -116,6 +117,6 @@ def _in_folder(folder: Path, paths: list[Path], *, named: bool) -> Iterator[Reco
 def _in_list(scp: Path) -> Iterator[Recording]:
     for key, location in read_scp(scp):
         try:
-            yield Recording(key, locate(location, scp))
+            yield Recording(key, locate(location, scp), is_listed=True)
         except AudioError as error:
             yield Recording(key, error)

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path, PurePath
+from typing import IO
 
 from streamfe.config import Config
 from streamfe.errors import AudioError, OptionError
@@ -133,10 +134,14 @@ class Output:
                 )
             yield
 
-    def open(self, key: str) -> AbstractContextManager[Writer]:
+    def drafts(self) -> IO[bytes]:
+        """A file in which one job's results wait until they are kept."""
+        return writers.drafts(None if self._stdout else self._path.parent)
+
+    def open(self, key: str, drafts: IO[bytes]) -> AbstractContextManager[Writer]:
         """A writer for one recording. If its block ends well, pass the writer to `keep`."""
         if self._add is not None:
-            return self._draft()
+            return self._draft(drafts)
         path = inside(self._path, key, self._format) if self._folder else self._path
         return writers.open_writer(path, self._config)
 
@@ -145,23 +150,16 @@ class Output:
             self._add(key, matrix)
 
     @contextmanager
-    def _draft(self) -> Iterator[Writer]:
+    def _draft(self, drafts: IO[bytes]) -> Iterator[Writer]:
         if self._stdout and self._format == "csv":  # no header, so rows can leave as they come
-            with open(sys.stdout.fileno(), "wb", buffering=0, closefd=False) as live:
-                yield Writer(live, FORMATS["csv"], self._config)
-            return
-        matrix = writers.draft(
-            self._format, self._config, None if self._stdout else self._path.parent
-        )
-        try:
-            yield matrix
-        except BaseException:
-            matrix.file.close()
-            raise
+            yield Writer(sys.stdout.buffer, FORMATS["csv"], self._config)
+        else:
+            yield (matrix := Writer(drafts, FORMATS[self._format], self._config))
+            matrix.finish()
 
     def _print(self, key: str, matrix: Writer) -> None:
         if self._format == "ark":
             sys.stdout.buffer.write(writers.kaldi_key(key) + b" ")
         if self._format != "csv":
-            writers.copy_draft(matrix, sys.stdout.buffer)
-            sys.stdout.buffer.flush()
+            matrix.copy_to(sys.stdout.buffer)
+        sys.stdout.buffer.flush()

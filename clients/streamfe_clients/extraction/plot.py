@@ -26,19 +26,19 @@ class Sketch:
     """Every frame at first; then every second one, every fourth, and so on."""
 
     def __init__(self, dim: int) -> None:
-        self._rows: Features = np.empty((0, dim), np.float32)
+        self.rows: Features = np.empty((0, dim), np.float32)
         self._step = 1
-        self._count = 0
+        self.count = 0
 
     def add(self, features: Features) -> None:
-        self._rows = np.concatenate([self._rows, features[-self._count % self._step :: self._step]])
-        self._count += len(features)
-        while len(self._rows) > _MAX_COLUMNS:
-            self._rows, self._step = self._rows[::2], self._step * 2
+        self.rows = np.concatenate([self.rows, features[-self.count % self._step :: self._step]])
+        self.count += len(features)
+        while len(self.rows) > _MAX_COLUMNS:
+            self.rows, self._step = self.rows[::2], self._step * 2
 
     def save(self, path: Path, title: str, frame_rate: float, *, scale_rows: bool) -> None:
         """Cepstra need `scale_rows`, or c0 would take the whole colour scale."""
-        image = self._rows.T
+        image = self.rows.T
         if scale_rows:
             image = (image - image.mean(1, keepdims=True)) / (image.std(1, keepdims=True) + 1e-6)
         with figure_saved_as(path, (11, 4)) as figure:
@@ -48,7 +48,7 @@ class Sketch:
                 origin="lower",
                 aspect="auto",
                 interpolation="nearest",
-                extent=(0, self._count / frame_rate, -0.5, len(image) - 0.5),
+                extent=(0, self.count / frame_rate, -0.5, len(image) - 0.5),
                 cmap="RdBu_r" if scale_rows else "magma",
                 vmin=-3 if scale_rows else None,
                 vmax=3 if scale_rows else None,

@@ -1,5 +1,6 @@
-"""Speech recognisers that are given features, never audio, and the utterances that they hear."""
+"""Speech recognisers on a front end's features or audio, and the utterances that they hear."""
 
 from streamfe_clients.recognizers.transcriber import Recognizer, Transcriber, Utterance
+from streamfe_clients.recognizers.words import Word
 
-__all__ = ["Recognizer", "Transcriber", "Utterance"]
+__all__ = ["Recognizer", "Transcriber", "Utterance", "Word"]

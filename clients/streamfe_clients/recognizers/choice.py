@@ -1,4 +1,4 @@
-"""Which recogniser hears the features, and the front end that suits it."""
+"""Which recogniser listens, and the front end that suits it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 from streamfe.config import Config
 from streamfe.errors import OptionError
 from streamfe.presets import resolve
-from streamfe_clients.recognizers import sphinx, whisper
+from streamfe_clients.recognizers import own, sphinx, whisper
 from streamfe_clients.recognizers.transcriber import Recognizer
 
 # Whisper leans on the words around a word, so its utterances run on through short pauses.
@@ -25,14 +25,29 @@ class Choice:
     whisper_model: str | None = None
     language: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.name not in (None, "pocketsphinx", "whisper") and not self.own_class:
+            raise OptionError(
+                f"--recognizer is pocketsphinx, whisper or your own module:Class, not {self.name!r}"
+            )
+
+    @property
+    def own_class(self) -> Any:
+        """The user's own recogniser, if that is the choice."""
+        return own.load(self.name) if self.name and ":" in self.name else None
+
     @property
     def preset(self) -> str:
         """The one with which this recogniser makes the fewest errors."""
+        if self.own_class:
+            return own.preset_of(self.own_class)
         return "whisper" if self.name == "whisper" else "neural-2"
 
     def front_end(self, preset: str | None, given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
         """The preset and options for `transcribe`. Only its own choice gets dereverberation."""
-        if not preset and self.name != "whisper" and given.keys() & {"model", "compensation"}:
+        if self.own_class:
+            preset = preset or self.preset
+        elif not preset and self.name != "whisper" and given.keys() & {"model", "compensation"}:
             preset = "robust"  # which users' own models and the paper's methods are made for
         if preset:
             return preset, self.options(preset, given)
@@ -43,17 +58,21 @@ class Choice:
 
     def options(self, preset: str, given: Mapping[str, Any]) -> dict[str, Any]:
         """The user's options, over the endpointing and the edges that suit the recogniser."""
+        given = {**(own.options_of(self.own_class) if self.own_class else {}), **given}
         config = resolve(preset, given)
-        learned = {} if config.detector == "learned" else {"detector": "learned"}
+        learned = {"detector": "learned"} if config.detector == "energy" else {}
         for_whisper = {"pause_ms": WHISPER_PAUSE_MS, "edges": "reflect-pad"}
         return {**learned, **(for_whisper if self.is_whisper(config) else {}), **given}
 
     def recognizer(self, config: Config) -> Recognizer:
-        if self.is_whisper(config):
-            if self.language_model or self.dictionary:
-                raise OptionError("--lm and --dict are for PocketSphinx")
+        is_whisper = self.is_whisper(config)
+        if (self.language_model or self.dictionary) and (is_whisper or self.own_class):
+            raise OptionError("--lm and --dict are for PocketSphinx")
+        if is_whisper:
             model = self.whisper_model or whisper.DEFAULT_MODEL
             return whisper.Whisper(config, model, self.language)
         if self.whisper_model or self.language:
             raise OptionError("--whisper-model and --language go with --recognizer whisper")
+        if self.name and self.own_class:
+            return own.build(self.name, config)
         return sphinx.PocketSphinx(config, self.language_model, self.dictionary)

@@ -1,5 +1,6 @@
 """What a recogniser hears of streams that come over the network: one, or all that are published."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -10,12 +11,13 @@ from streamfe.config import Config
 from streamfe.errors import OptionError, StreamfeError
 from streamfe.frames import Event, Frames
 from streamfe_clients.client import BlockingAnnouncements, BlockingSubscription, Item, Notice
+from streamfe_clients.following import tell
 from streamfe_clients.recognizers.transcriber import Recognizer, Transcriber, Utterance
 
 MAX_STREAMS = 64  # each has a thread, and with PocketSphinx about 100 MB
 _BACKLOG = 60_000  # items that wait while the recogniser thinks
 
-Say = Callable[[str], None]
+_log = logging.getLogger("streamfe.stream")
 
 
 def config_of(ready: Mapping[str, Any]) -> Config:
@@ -23,7 +25,9 @@ def config_of(ready: Mapping[str, Any]) -> Config:
     return Config(**{k: v for k, v in ready["config"].items() if k in Config.model_fields})
 
 
-def frames_among(items: Iterable[Item], say: Say, *, live: bool) -> Iterator[Frames | None]:
+def frames_among(
+    items: Iterable[Item], *, live: bool, name: str | None = None
+) -> Iterator[Frames | None]:
     """With None where a `live` stream's utterance ends after its last frame, as in a stall."""
     received = 0
     for item in items:
@@ -33,12 +37,10 @@ def frames_among(items: Iterable[Item], say: Say, *, live: bool) -> Iterator[Fra
         elif isinstance(item, Event):
             if live and item.type == "utterance_end" and item.frame == received:
                 yield None
-        elif item.type == "gap" and item.fields.get("frames") and not received:
-            say(f"its first {item.fields['frames']} frames are no longer on the server")
-        elif item.type in ("gap", "warning", "reconnecting", "source"):
-            say(str(item.fields.get("message", item.type)))
-        elif item.type == "done" and item.fields.get("complete") is False:
-            say("its publisher left without ending it, so its last words may be missing")
+        elif item.type == "flushed":
+            yield None
+        else:
+            tell(item, name)
 
 
 class EveryStream:
@@ -47,10 +49,8 @@ class EveryStream:
     A thread for each stream reads its frames, so a slow recogniser falls behind and loses nothing.
     """
 
-    def __init__(
-        self, url: str, token: str | None, build: Callable[[Config], Recognizer], say: Say
-    ) -> None:
-        self._url, self._token, self._build, self._say = url, token, build, say
+    def __init__(self, url: str, token: str | None, build: Callable[[Config], Recognizer]) -> None:
+        self._url, self._token, self._build = url, token, build
         self._announcements = BlockingAnnouncements(url, token=token)
         self._following: set[BlockingSubscription] = set()
         # A subscription's frames, an end of its utterance, or its end; or the end of all.
@@ -94,7 +94,7 @@ class EveryStream:
             config = config_of(ready)
             return Transcriber(self._build(config), config)
         except StreamfeError as error:
-            self._say(f"{ready['name']} is not transcribed: {error}")
+            _log.warning("%s is not transcribed: %s", ready["name"], error)
             source.close()
             return None
 
@@ -105,7 +105,7 @@ class EveryStream:
                 if isinstance(notice, Notice) and notice.type == "opened":
                     threading.Thread(target=self._read, args=[notice.fields], daemon=True).start()
                 elif isinstance(notice, Notice) and notice.type == "reconnecting":
-                    self._say(f"{notice.fields['message']}; short streams may be missed meanwhile")
+                    _log.warning("%s; short streams may be missed", notice.fields["message"])
         except Exception as error:
             failure = error
         self._queue.put((None, failure))
@@ -120,14 +120,12 @@ class EveryStream:
             with source:
                 self._queue.put((source, source.ready))
                 try:
-                    for item in frames_among(
-                        source, lambda text: self._say(f"{name}: {text}"), live=True
-                    ):
+                    for item in frames_among(source, live=True, name=name):
                         self._queue.put((source, item))
                 finally:
                     self._queue.put((source, StopIteration))
         except StreamfeError as error:
-            self._say(f"{name} is not transcribed any further: {error}")
+            _log.warning("%s is not transcribed any further: %s", name, error)
         finally:
             with suppress(KeyError):
                 self._following.remove(source)

@@ -1,5 +1,6 @@
 """PocketSphinx's US English model on streamfe's cepstra."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,10 @@ from numpy.typing import NDArray
 from streamfe.config import Config
 from streamfe.errors import MissingExtraError, OptionError
 from streamfe.presets import PRESETS
+from streamfe_clients.recognizers.words import Word
 
 _CEPSTRA = 13
+_FRAME_S = 0.01
 
 
 def new_decoder(language_model: Path | None = None, dictionary: Path | None = None) -> Any:
@@ -76,3 +79,13 @@ class PocketSphinx:
         self._decoder.end_utt()
         self._open = False
         return words_of(self._decoder)
+
+    def words(self) -> list[Word]:
+        """The segments that the text has: the others are silences and noises."""
+        said, words = words_of(self._decoder).split(), list[Word]()
+        for segment in self._decoder.seg() or ():
+            word = re.sub(r"\(\d+\)$", "", segment.word)  # which of its pronunciations
+            if [word] == said[len(words) : len(words) + 1]:
+                span = segment.start_frame * _FRAME_S, (segment.end_frame + 1) * _FRAME_S
+                words.append(Word(word, *span))
+        return words

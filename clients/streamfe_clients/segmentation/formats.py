@@ -1,9 +1,8 @@
 """Utterance times as the text files that other programs read."""
 
-import csv
-import io
 import json
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -16,7 +15,7 @@ def name_in(form: str, key: str) -> str:
     """The key as the format can hold it."""
     if form in ("rttm", "segments"):
         return os.fsdecode(kaldi_key(key))
-    if form == "csv" and key.startswith(("=", "+", "-", "@", "\t", "\r")):
+    if form == "csv" and re.match(r"[\t\r\n]|\s*[=+@-]", key):
         return "'" + key  # or a spreadsheet would run it as a formula
     return key
 
@@ -43,14 +42,17 @@ def _json(recordings: Sequence[Segmented]) -> str:
 
 
 def _csv(recordings: Sequence[Segmented]) -> str:
-    text = io.StringIO()
-    rows = [
-        (name_in("csv", r.key), f"{start:.3f}", f"{end:.3f}")
+    return "recording,start,end\n" + "".join(
+        f"{_quoted(name_in('csv', r.key))},{start:.3f},{end:.3f}\n"
         for r in recordings
         for start, end in r.utterances
-    ]
-    csv.writer(text, lineterminator="\n").writerows([("recording", "start", "end"), *rows])
-    return text.getvalue()
+    )
+
+
+def _quoted(cell: str) -> str:
+    # The csv module leaves a carriage return bare unless its own lines end in one.
+    needs_quotes = not cell.isprintable() or any(mark in cell for mark in ',;"')
+    return '"' + cell.replace('"', '""') + '"' if needs_quotes else cell
 
 
 def _audacity(recordings: Sequence[Segmented]) -> str:

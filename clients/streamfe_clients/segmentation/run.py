@@ -11,6 +11,7 @@ from streamfe.config import Config
 from streamfe.engine.framing import FULL_SCALE
 from streamfe.frames import Frames
 from streamfe.frontend import FrontEnd
+from streamfe_clients.reading import as_block, push
 from streamfe_clients.segmentation.plot import Peaks, draw
 from streamfe_clients.segmentation.times import Segmented, in_seconds, spoken_frames
 
@@ -21,11 +22,11 @@ def segment_audio(key: str, audio: AudioFile, config: Config, plot: Path | None)
     waveform, probability = Peaks(), Peaks()
 
     def stream() -> Iterator[Frames]:
-        for block in audio.blocks():
+        for samples in audio.blocks():
             with naming(audio):
-                samples = to_mono(block)
-                frames = front_end.push(samples)
+                frames = push(front_end, block := as_block(samples, audio.has_reference))
             if plot:
+                samples = to_mono(block.samples)
                 waveform.add(samples / FULL_SCALE if samples.dtype == np.int16 else samples)
                 probability.add(frames.speech_probability)
             yield frames
@@ -33,7 +34,7 @@ def segment_audio(key: str, audio: AudioFile, config: Config, plot: Path | None)
         probability.add(frames.speech_probability)
         yield frames
 
-    spans = spoken_frames(stream(), config.speech_threshold)
+    spans = spoken_frames(stream(), config)
     seconds = front_end.sample_count / audio.sample_rate
     found = Segmented(key, seconds, in_seconds(spans, config, seconds))
     if plot:

@@ -51,7 +51,7 @@ class History:
         self._start(ready)
 
     def take(self, item: Item) -> None:
-        if isinstance(item, Frames):
+        if isinstance(item, Frames) and len(item):  # it may bring audio alone
             self._add(item)
         elif isinstance(item, Notice):
             self._note(item.type, item.fields)

@@ -101,6 +101,22 @@ def choose_device(devices: list[Device], wanted: int | str | None) -> Device:
     raise MicrophoneError(f"{problem} {wanted!r}: choose from {choices}")
 
 
-def identity(device: Device) -> tuple[str, str]:
+def find_again(device: Device) -> Device:
+    """The device as it is listed now. Every stream must have been closed."""
+    portaudio = load_portaudio()
+    try:
+        # PortAudio lists devices only as it starts, and has no other way to refresh.
+        if portaudio._initialized:
+            portaudio._terminate()
+        portaudio._initialize()
+        for listed in input_devices():
+            if _identity(listed) == _identity(device):
+                return listed
+    except portaudio.PortAudioError as error:
+        raise MicrophoneError(f"the sound system did not start: {error}") from None
+    raise MicrophoneError(f"the microphone {device.name!r} is not plugged in")
+
+
+def _identity(device: Device) -> tuple[str, str]:
     # ALSA's names end in a card number, which may change when the device is plugged in again.
     return device.host_api, re.sub(r"\(hw:\d+,", "(hw:", device.name)
