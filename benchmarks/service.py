@@ -1,6 +1,6 @@
 """What a stream costs the server, and how it holds up under load. Linux only; all on loopback.
 
-    python -m benchmarks.service cost       CPU per message, against an app that only echoes
+    python -m benchmarks.service cost       CPU per second of audio, against an app that only echoes
     python -m benchmarks.service eager      messages a second for 50 clients that never wait
     python -m benchmarks.service live       300 real-time streams, alone and beside bulk work
     python -m benchmarks.service cold       such streams, while the other presets are compiled
@@ -13,7 +13,6 @@ import argparse
 import asyncio
 import io
 import os
-import statistics
 import struct
 import subprocess
 import sys
@@ -31,6 +30,7 @@ from fastapi import FastAPI, WebSocket, WebSocketDisconnect
 from streamfe.data import SAMPLE
 from tests.rigs.cluster import Daemon, redis_server
 from tests.rigs.server import free_port, serve
+from tests.rigs.sounds import with_echo
 
 MESSAGE_S = 0.02
 SPEECH = soundfile.read(SAMPLE, dtype="int16")[0]
@@ -57,6 +57,9 @@ def masked(opcode, payload):
 
 
 MESSAGES = [masked(2, SPEECH[i : i + 320].tobytes()) for i in range(0, len(SPEECH) - 319, 320)]
+BOTH = np.column_stack(with_echo(SPEECH, 16000))  # a microphone and its reference
+STEREO = [masked(2, BOTH[i : i + 320].tobytes()) for i in range(0, len(BOTH) - 319, 320)]
+CLEANING = "&preset=voice&echo=cancel&denoise=learned&channels=2&reference_channel=1"
 
 
 class Client(asyncio.Protocol):
@@ -67,17 +70,19 @@ class Client(asyncio.Protocol):
         self.buffer, self.sent, self.rows, self.in_order = b"", 0, 0, True
         self.due, self.latencies = deque(), []
         self.upgraded = self.eager = False
+        self.messages = STEREO if "reference_channel" in path else MESSAGES
 
     def connection_made(self, transport):
         self.transport = transport
         transport.write(
             f"GET {self.path} HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\n"
             "Connection: Upgrade\r\nSec-WebSocket-Version: 13\r\n"
+            "Sec-WebSocket-Protocol: streamfe.audio\r\n"
             f"Sec-WebSocket-Key: {'A' * 22}==\r\n\r\n".encode()
         )
 
     def speak(self, offset=0):
-        self.transport.write(MESSAGES[(self.sent + offset) % len(MESSAGES)])
+        self.transport.write(self.messages[(self.sent + offset) % len(self.messages)])
         self.sent += 1
         if self.sent > 1:  # the first 20 ms do not fill a frame
             self.due.append(time.perf_counter())
@@ -185,15 +190,17 @@ async def cost(options):
             "echo only": (peer, ""),
             "kaldi-mfcc": (server, "&preset=kaldi-mfcc"),
             "robust": (server, ""),
+            "voice, with its audio": (server, "&preset=voice"),
+            "voice, with echo and denoise": (server, CLEANING),
             "robust, published": (server, "&name={}"),
             "robust, published through Redis": (replica, "&name={}"),
         }
-        groups = {
-            name: [await connect(target.port, STREAM + query.format(i)) for i in range(100)]
-            for name, (target, query) in cases.items()
-        }
+        groups = {}
+        for name, (target, query) in cases.items():
+            numbers = range(10 if query == CLEANING else 40)
+            groups[name] = [await connect(target.port, STREAM + query.format(i)) for i in numbers]
         costs, redis_costs, store = {name: [] for name in cases}, [], pinned(redis.process.pid)
-        for _ in range(9):  # in turns, so that all meet the same machine
+        for _ in range(5):  # in turns, so that all meet the same machine
             for name, (target, _) in cases.items():
                 process = pinned(target.process.pid)
                 await settle(groups[name])
@@ -201,11 +208,11 @@ async def cost(options):
                 messages = await talk(groups[name], 1)
                 costs[name].append((cpu_seconds(process) - before) / messages)
             redis_costs.append((cpu_seconds(store) - before_redis) / messages)
-    print("server CPU per 20 ms message, with 100 real-time streams (median of 9 rounds)")
-    for name, rounds in costs.items():
-        share = statistics.median(e / r for e, r in zip(costs["echo only"], rounds, strict=True))
-        print(f"  {name:32} {1e6 * statistics.median(rounds):4.0f} µs  {share:4.0%} of echo's rate")
-    print(f"  {'Redis itself':32} {1e6 * statistics.median(redis_costs):4.0f} µs")
+    print("server CPU for a second of live audio in 20 ms messages (median and range of 5 rounds)")
+    for name, rounds in (costs | {"Redis itself": redis_costs}).items():
+        low, median, high = 1e3 * np.percentile(rounds, [0, 50, 100]) / MESSAGE_S
+        ratio = np.median(np.divide(rounds, costs["echo only"]))
+        print(f"  {name:32} {median:5.1f} ms ({low:.1f} to {high:.1f})  {ratio:4.1f} × echo only")
 
 
 async def eager(options):

@@ -21,7 +21,10 @@ class Block(Protocol):
 
 
 class Device(Protocol):
-    """What `streamfe_clients.microphone.Microphone` offers."""
+    """What `streamfe_clients.microphone.Microphone` offers.
+
+    If it has a true `has_reference`, each block has a `reference`: what the loudspeaker played.
+    """
 
     name: str
     sample_rate: int

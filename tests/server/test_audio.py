@@ -1,8 +1,10 @@
 """Audio out and the reference in, over the wire. The truth is the library's own audio."""
 
+import asyncio
 import json
 import struct
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +15,14 @@ from streamfe.errors import AudioError
 from streamfe.frames import joined
 from streamfe_clients.client import BlockingStream, BlockingSubscription, Notice
 from streamfe_clients.client.encoding import Encoder
+from streamfe_clients.microphone import Block
+from streamfe_server.core.service import Service
+from streamfe_server.ingest.microphone import MicrophoneStream
+from streamfe_server.publishing.hub import Publication
+from streamfe_server.settings import Settings
+from streamfe_server.source import Source
 from tests.rigs.cluster import redis_server
+from tests.rigs.memory import Pipe
 from tests.rigs.server import PATIENCE_S, serve
 from tests.rigs.sounds import with_echo
 from tests.rigs.wire import cut, wire
@@ -159,6 +168,32 @@ def test_samples_of_a_reference_that_are_not_audio_count_as_silence(server, spee
     front_end = FrontEnd("voice", echo="cancel")
     assert_same(frames_of(items), joined([front_end.push(heard, played), front_end.flush()]))
     assert [warning["code"] for warning in notices(items, "warning")] == ["bad_reference"]
+
+
+@needs_echo
+def test_a_microphones_own_reference_is_used_by_the_server_and_by_the_client(server, speech):
+    heard, played = (part / np.float32(32768) for part in with_echo(speech[:32000], 16000))
+    blocks = [Block(heard, reference=played)]
+    device = SimpleNamespace(
+        name="card", sample_rate=16000, has_reference=True, blocks=blocks.__iter__
+    )
+
+    async def publish():
+        service = Service(Settings())
+        microphone = MicrophoneStream(Source(device, "voice", {"echo": "cancel"}), service)
+        await microphone.claim()
+        subscriber = Pipe(service, "/v1/streams/mic", start=0, epoch=0)
+        await subscriber.until("ready")
+        await microphone.run()
+        await service.hub.claim(Publication.of("mic", microphone._stream.ready))  # ends the first
+        return await subscriber.until("done")
+
+    front_end = FrontEnd("voice", echo="cancel")
+    expected = joined([front_end.push(heard, played), front_end.flush()])
+    assert_same(frames_of(asyncio.run(publish())), expected)
+    options = {"encoding": "f32le", "preset": "voice", "echo": "cancel"}
+    with BlockingStream(server.ws_url, 16000, **options) as stream:
+        assert_same(frames_of(stream.process(blocks)), expected)
 
 
 def test_a_reference_that_nothing_uses_is_left_out_and_said_to_be(server, speech):

@@ -208,7 +208,7 @@ class Stream:
         elif hasattr(block, "samples") and hasattr(block, "lost"):
             if block.lost:
                 await self.mark_gap()
-            await self.send(block.samples)
+            await self.send(block.samples, getattr(block, "reference", None))
         else:
             await self.send(block)
 

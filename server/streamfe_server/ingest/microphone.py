@@ -3,6 +3,8 @@
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+
 from streamfe import FrontEnd
 from streamfe.errors import OptionError
 from streamfe.presets import resolve
@@ -25,7 +27,7 @@ class MicrophoneStream:
         front_end = FrontEnd(config, source.device.sample_rate, trace=True)
         self._source = source
         self._state = StateFile(front_end, source.state)
-        session = Session(front_end)
+        session = Session(front_end, has_reference=getattr(source.device, "has_reference", False))
         ready = session.describe(service.catalogue.public_config(front_end))
         ready |= {"preset": source.preset, "device": source.device.name}
         self._stream = Stream(service, session, ready)
@@ -66,4 +68,6 @@ class MicrophoneStream:
             await stream.deliver([session.aside(news)])
         if block.lost:
             await stream.deliver([session.gap(block.message)])
-        await stream.audio(block.samples)
+        reference = getattr(block, "reference", None)
+        both = block.samples if reference is None else np.column_stack([block.samples, reference])
+        await stream.audio(both)
