@@ -36,10 +36,10 @@ lint-js:
 SPEECH = an4/train librispeech/train
 MORE-robust-2 = librispeech
 MORE-detector = common-voice librispeech librispeech-voices keywords
-MORE-neural-2 = $(MORE-detector)
+$(foreach name,neural-2 detector-2 echo denoise,$(eval MORE-$(name) = $(MORE-detector)))
 LISTS = $(foreach list,$(SPEECH) $(MORE-$*:%=extra/speech/%-train),"$(CORPUS)/$(list).tsv")
 TRAIN = $(BIN)/streamfe train $(LISTS) --root "$(CORPUS)" --seed 0 --notes "$(CREDITS)" \
-	--output streamfe/data/$*.$(if $(filter detector,$*),sfd,sfm)
+	--output streamfe/data/$*.$(if $(filter detector%,$*),sfd,$(if $(filter echo denoise,$*),sfc,sfm))
 CREDITS = Trained in simulated environments on AN4 (Carnegie Mellon University), LibriSpeech \
 	(Panayotov et al., 2015), Aachen impulse responses (Jeub et al., 2009) and other public \
 	recordings. docs/development.md has the full credits.
@@ -47,11 +47,14 @@ FLAGS-default = --environments recipes/default.toml --codewords 32
 FLAGS-paper = --environments recipes/default.toml --method paper
 FLAGS-neural = --environments recipes/neural.toml --method neural --hours 16 --epochs 5
 FLAGS-detector = --environments recipes/detector.toml --method detector --hours 90 --epochs 6
+FLAGS-detector-2 = --environments recipes/detector.toml --method detector-2 --hours 12 --epochs 3
+FLAGS-echo = --environments recipes/detector.toml --method echo --hours 5 --epochs 3
+FLAGS-denoise = --environments recipes/detector.toml --method denoise --hours 6 --epochs 4
 FLAGS-robust-2 = --environments recipes/robust-2.toml --preset robust-2 --codewords 32
 FLAGS-neural-2 = --environments recipes/neural-2.toml --preset neural-2 --from neural \
 	--hours 24 --epochs 2 --learning-rate 0.002
 
-models: model-default model-paper model-neural model-detector model-robust-2 model-neural-2
+models: $(addprefix model-,default paper neural detector robust-2 neural-2 detector-2 echo denoise)
 
 model-%: $(VENV)/.installed-train
 	$(if $(CORPUS),,$(error name the corpus folder: make $@ CORPUS=folder))

@@ -5,6 +5,8 @@ from pkgutil import resolve_name
 import numpy as np
 
 from streamfe.audio.resampler import PairResampler, Resampler
+from streamfe.cleaning.cleaner import Cleaner
+from streamfe.cleaning.gate import EchoGate
 from streamfe.compensation.bsdcn import Bsdcn
 from streamfe.compensation.cdcn import Cdcn
 from streamfe.compensation.fcdcn import Fcdcn, Imfcdcn, Mfcdcn, Sdcn
@@ -14,9 +16,10 @@ from streamfe.config import Config
 from streamfe.detection.activity import Activity
 from streamfe.detection.background import Background
 from streamfe.detection.endpointer import Endpointer
-from streamfe.detection.learned import LearnedDetector
+from streamfe.detection.learned import LearnedDetector, WordDetector
 from streamfe.detection.level import LevelMeter
 from streamfe.detection.model import DetectorModel
+from streamfe.detection.nearest import NearestTalker
 from streamfe.detection.splitter import Splitter
 from streamfe.detection.steering import Steering
 from streamfe.engine.frame import WorkingFrame, values
@@ -59,6 +62,7 @@ def with_resamplers(source: int, stages: list[SampleStage], target: int) -> list
 
 def assemble(
     config: Config,
+    front: list[SampleStage],
     stages: list[Stage],
     dim: int,
     detector: DetectorModel | None,
@@ -73,7 +77,12 @@ def assemble(
         chain.append(Dither(config.dither, config.seed))
     chain += [Spectrum(config), Activity(config)]
     if detector:
-        chain += [LearnedDetector(detector, framer, config.analysis_rate), Background(config)]
+        kind = WordDetector if config.detector == "learned-2" else LearnedDetector
+        chain += [kind(detector, framer, config.analysis_rate), Background(config)]
+    cancellers = (s for s in front if isinstance(s, Cleaner) and s.takes_reference)
+    chain += [EchoGate(cleaner, framer, config.analysis_rate) for cleaner in cancellers]
+    if config.talkers == "nearest":
+        chain.append(NearestTalker(config))
     chain.append(Endpointer(config))
     if config.adapt_to == "speech":
         chain.append(Steering(config))

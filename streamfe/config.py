@@ -7,6 +7,7 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from streamfe.analysis import Analysis
+from streamfe.cleaning.options import CleaningOptions
 from streamfe.compensation.options import CompensationOptions
 from streamfe.detection.options import DetectorOptions, UtteranceOptions
 from streamfe.errors import OptionError, first_problem
@@ -16,11 +17,13 @@ from streamfe.normalization.options import CmnOptions, CmvnOptions, RastaOptions
 from streamfe.options import Needs
 
 MAX_DIM = 4096
-FILE_OPTIONS = ("model", "detector_model", "cmvn")  # each names a file
+# Each names a file.
+FILE_OPTIONS = ("model", "detector_model", "echo_model", "denoise_model", "cmvn")
 
 
 class Config(
     # pydantic lists the fields of the last base first, so read these upwards.
+    CleaningOptions,
     UtteranceOptions,
     DetectorOptions,
     CmvnOptions,

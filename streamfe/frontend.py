@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamfe.assembly import assemble, processing_stages, with_resamplers
 from streamfe.audio.samples import in_the_reference, not_audio, to_mono, to_reference
+from streamfe.cleaning.cleaner import Cleaner
+from streamfe.cleaning.model import cleaners_for
 from streamfe.compensation.fcdcn import Mfcdcn
 from streamfe.compensation.model import model_for
 from streamfe.compensation.selection import Evidence
 from streamfe.config import FILE_OPTIONS, Config
-from streamfe.detection.model import load_detector
+from streamfe.detection.model import detector_for
 from streamfe.engine import snapshot
 from streamfe.engine.compiler import native
 from streamfe.engine.lanes import Floats
@@ -60,8 +62,8 @@ class FrontEnd:
         self.config = resolve(preset, options)
         self.sample_rate = checked_rate(sample_rate)
         self._model = model_for(self.config)
-        learned = self.config.detector == "learned"
-        self._detector = load_detector(self.config.detector_model) if learned else None
+        self._detector = detector_for(self.config)
+        self._cleaners = cleaners_for(self.config)
         self._cmvn = load_cmvn(self.config.cmvn) if self.config.cmvn else None
         self.dim = self.config.dim
         self.frame_rate = self.config.frame_rate
@@ -150,7 +152,13 @@ class FrontEnd:
         self._rate, self._gives_audio = config.analysis_rate, config.audio
         front = with_resamplers(self.sample_rate, self._sample_stages(), self._rate)
         pipeline = self._pipeline = assemble(
-            config, self._stages(), self.dim, self._detector, len(self.environments), self._trace
+            config,
+            front,
+            self._stages(),
+            self.dim,
+            self._detector,
+            len(self.environments),
+            self._trace,
         )
         parts: list[Stateful] = [pipeline, pipeline.framer, *pipeline.stages, *front]
         entrance: Pipeline | SampleChain = pipeline
@@ -246,7 +254,7 @@ class FrontEnd:
 
     def _sample_stages(self) -> list[SampleStage]:
         """Those that clean the audio. Resamplers are put around them as needed."""
-        return []
+        return [Cleaner(self._cleaners)] if self._cleaners else []
 
     def _stages(self) -> list[Stage]:
         return processing_stages(self.config, self._model, self._cmvn)
@@ -276,6 +284,7 @@ class FrontEnd:
             identity.append(self._detector.digest)
         if self._cmvn:
             identity.append(self._cmvn.digest)
+        identity += [model.digest for model in self._cleaners.values()]
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
 

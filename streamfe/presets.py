@@ -96,7 +96,7 @@ def _check_group(group: type[Options]) -> None:
 
 def for_features_alone(config: Config) -> Config:
     """The same features, without the cost of a learned detector whose verdict nobody will read."""
-    is_idle = config.detector == "learned" and config.adapt_to == "sound"
+    is_idle = config.detector != "energy" and config.adapt_to == "sound"
     if is_idle and not config.detector_model:  # a file that the user names is still checked
         return config.model_copy(update={"detector": "energy"})
     return config

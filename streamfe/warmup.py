@@ -34,6 +34,7 @@ _VARIANTS: list[dict[str, Any]] = [
     {"cmn": "utterance", "compensation": "mfcdcn"},
     {"compensation": "sdcn", "environment": "clean"},
     {"compensation": "fcdcn", "environment": "clean"},
+    {"echo": "cancel", "denoise": "learned", "talkers": "nearest"},
     {"compensation": "cdcn"},
     {"compensation": "bsdcn"},
     {"compensation": "none", "analysis_rate": 8000, "high_hz": 3500, "fft_size": 256},

@@ -5,6 +5,7 @@ from pathlib import Path
 FOLDER = Path(__file__).parent
 SAMPLE = FOLDER / "sample.flac"
 DETECTOR = FOLDER / "detector.sfd"
+DETECTORS = {"learned": DETECTOR, "learned-2": FOLDER / "detector-2.sfd"}
 
 
 def bundled_models() -> dict[str, Path]:

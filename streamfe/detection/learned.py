@@ -5,9 +5,8 @@ same under any preset's window, hop and rate. A frame gets the result of the lat
 nothing is held back.
 
 The network gives two probabilities: that a word is being spoken, and that a turn is going on,
-with its short pauses. They are blended with the turn's mean over the last half second. The result
-falls below one half as soon as a word ends, ranks a breath between two sentences above an empty
-room, and asks more of a lone sound than of a word in a conversation.
+with its short pauses. `learned` and `learned-2` have their own weights, and each makes one
+probability of the two in its own way.
 """
 
 from streamfe.detection.cues import FIRST_STEP_S, STEP_S, Cues
@@ -24,6 +23,7 @@ from streamfe.engine.structs import Struct, kernel
 from streamfe.frames import MUTED
 
 _BLEND = (0.55, 0.1, 0.35)  # of the word's probability, the turn's, and the turn's mean
+_PAUSE_IN_A_TURN = 0.25
 _MEAN_RATE = 0.04
 
 
@@ -42,6 +42,8 @@ class _Patterns(Struct):
 
 
 class LearnedDetector(Stage):
+    """`learned` blends both with the turn's mean, so it asks more of a lone sound than of talk."""
+
     stored_as = "LearnedDetector"
     reads = (LEVEL,)
     leaves = (PROBABILITY,)
@@ -109,5 +111,18 @@ class LearnedDetector(Stage):
         store(self.outputs, 0, sigmoid(load(self.network.output, 0)))
         word, turn = self.outputs[0], self.outputs[1]
         self.turn_mean += _MEAN_RATE * (turn - self.turn_mean)
-        blend = _BLEND[0] * word + _BLEND[1] * turn + _BLEND[2] * self.turn_mean
-        self.probability = min(blend, 1.0)
+        self.probability = min(self.blend(word, turn), 1.0)
+
+    @kernel
+    def blend(self, word: float, turn: float) -> float:
+        return _BLEND[0] * word + _BLEND[1] * turn + _BLEND[2] * self.turn_mean
+
+
+class WordDetector(LearnedDetector):
+    """`learned-2` follows the words. Well below the threshold, a turn's pauses rank highest."""
+
+    stored_as = "WordDetector"
+
+    @kernel
+    def blend(self, word: float, turn: float) -> float:
+        return max(word, _PAUSE_IN_A_TURN * (turn + self.turn_mean) / 2)

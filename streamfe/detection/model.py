@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamfe.data import DETECTOR
+from streamfe.config import Config
+from streamfe.data import DETECTOR, DETECTORS
 from streamfe.engine.archive import Arrays, Format, check_shapes, digest_of, read_shared
 from streamfe.engine.convolution import Convolution
 from streamfe.engine.lanes import Floats, padded
@@ -81,3 +82,9 @@ def load_detector(path: str | os.PathLike[str] | None = None) -> DetectorModel:
     """A file made by `streamfe train --method detector`, or the bundled one."""
     advice = "give a file made by `streamfe train --method detector`"
     return read_shared(path or DETECTOR, DETECTOR_FILE, DetectorModel.from_bytes, advice)
+
+
+def detector_for(config: Config) -> DetectorModel | None:
+    if config.detector == "energy":
+        return None
+    return load_detector(config.detector_model or DETECTORS[config.detector])

@@ -6,17 +6,20 @@ from pydantic import Field
 
 from streamfe.options import Needs, Options
 
-_LEARNED = Needs("detector=learned", lambda c: c.detector == "learned")
+_LEARNED = Needs("detector=learned", lambda c: c.detector != "energy")
 
 
 class DetectorOptions(Options, frozen=True):
-    """`activity.py` or `learned.py`, and `steering.py`."""
+    """`activity.py` or `learned.py`, `nearest.py` and `steering.py`."""
 
-    detector: Literal["energy", "learned"] = Field(
+    detector: Literal["energy", "learned", "learned-2"] = Field(
         "energy", description="What finds speech: any sound above the noise floor, or a network."
     )
     detector_model: Annotated[str | None, _LEARNED] = Field(
         None, max_length=4096, description="A learned detector's file, in place of the bundled one."
+    )
+    talkers: Literal["any", "nearest"] = Field(
+        "any", description="Whose speech counts: anyone's, or not that of a clearly weaker voice."
     )
     adapt_to: Literal["sound", "speech"] = Field(
         "sound", description="What means and models adapt to: any sound, or the detector's speech."

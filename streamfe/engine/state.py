@@ -43,24 +43,29 @@ class Stateful(Struct):
         """Called after a flush, once every held frame has left."""
 
     def end_utterance_throughout(self) -> None:
-        """Call `end_utterance` here, and in each inner part that `state` lists."""
-        inner = [value for value in self.state().values() if isinstance(value, Stateful)]
-        for part in (self, *inner):
+        """Call `end_utterance` here, and in each inner part that `state` lists, however deep."""
+        for _, part in _with_inner_parts("", self):
             part.end_utterance()
+
+
+def _with_inner_parts(name: str, part: Stateful) -> Iterator[tuple[str, Stateful]]:
+    yield name, part
+    for key, value in part.state().items():
+        if isinstance(value, Stateful):
+            yield from _with_inner_parts(f"{name}.{key}", value)
 
 
 def named_parts(parts: Iterable[Stateful]) -> Iterator[tuple[str, Stateful]]:
     """Those that have state, and their inner parts. A name that recurs is numbered from 2."""
     seen = Counter[str]()
     for part in parts:
-        if not (state := part.state()):
+        if not part.state():
             continue
         if not part.stored_as:
             raise TypeError(f"{type(part).__name__} has state, so it needs a name in `stored_as`")
         seen[part.stored_as] += 1
         name = part.stored_as + (str(seen[part.stored_as]) if seen[part.stored_as] > 1 else "")
-        yield name, part
-        yield from ((f"{name}.{k}", v) for k, v in state.items() if isinstance(v, Stateful))
+        yield from _with_inner_parts(name, part)
 
 
 def stored_arrays(parts: Mapping[str, Stateful]) -> dict[str, Stored]:

@@ -19,6 +19,7 @@ to bring their sums up to date and to solve for g, so every frame costs about th
 import numpy as np
 
 from streamfe.analysis import Analysis
+from streamfe.engine.complex_lanes import get, put, row
 from streamfe.engine.frame import ENERGY, SNR, SPECTRUM, WINDOWED, WorkingFrame
 from streamfe.engine.lanes import (
     LANES,
@@ -34,7 +35,7 @@ from streamfe.engine.lanes import (
     zeros,
 )
 from streamfe.engine.stage import Stage
-from streamfe.engine.state import COUNT, FRACTION, POWER, SIGNED_POWER, VALUE, State
+from streamfe.engine.state import COUNT, FRACTION, POWER, SIGNED_POWER, VALUE, State, Stateful
 from streamfe.engine.structs import kernel
 from streamfe.features.fft import Fft
 from streamfe.frames import MUTED, PAUSED
@@ -53,61 +54,38 @@ _SILENCE = 1.0  # a bin's power, well below that of 16-bit rounding
 
 
 @kernel
-def _get(array: Floats, index: int) -> tuple[Lanes, Lanes]:
-    """Complex numbers are stored as sixteen real parts, and then sixteen imaginary ones."""
-    return load(array, 2 * LANES * index), load(array, 2 * LANES * index + LANES)
-
-
-@kernel
-def _put(array: Floats, index: int, re: Lanes, im: Lanes) -> None:
-    store(array, 2 * LANES * index, re)
-    store(array, 2 * LANES * index + LANES, im)
-
-
-@kernel
 def _inner(a: Floats, i: int, b: Floats, j: int, count: int) -> tuple[Lanes, Lanes]:
     """The sum of a[i + k] b[j + k]* over `count` values of k."""
     rr = ii = ir = ri = spread(0.0)
     for k in range(count):
-        (a_re, a_im), (b_re, b_im) = _get(a, i + k), _get(b, j + k)
+        (a_re, a_im), (b_re, b_im) = get(a, i + k), get(b, j + k)
         rr, ii = fma(a_re, b_re, rr), fma(a_im, b_im, ii)
         ir, ri = fma(a_im, b_re, ir), fma(a_re, b_im, ri)
     return rr + ii, ir - ri
 
 
-@kernel
-def _row(i: int) -> int:
-    """Where row i of a lower triangle starts."""
-    return i * (i + 1) >> 1
+class LateEchoes(Stateful):
+    """Predicts them in `groups` of bins, from `taps` frames that start `nearest` frames ago.
 
+    For each frame, call `begin`, then `take` with each group, and then `finish`.
+    """
 
-class Wpe(Stage):
-    """Replaces `frame.power`, and scales `frame.energy` with it."""
-
-    stored_as = "Wpe"
-    reads = (SNR, ENERGY, WINDOWED)
-    leaves = (SPECTRUM,)
-
-    def __init__(self, analysis: Analysis) -> None:
-        self.fft = Fft(analysis.fft_points, analysis.window_samples)
-        # A frame that overlaps this one by much would predict the talker, and not the room.
-        nearest = int(np.ceil(_CLEARANCE * analysis.window_ms / analysis.hop_ms))
-        taps = min(round(_REACH_S * analysis.hop_rate), _MOST_TAPS)
+    def __init__(self, groups: int, nearest: int, taps: int, hop_rate: float) -> None:
         # With the frame itself as a last lag of 0, one triangle holds both R and p.
         self.lags = np.array([*range(nearest, nearest + taps), 0], np.int64)
-        groups = len(self.fft.turns)
-        self.forgetting = 1 - 1 / (_MEMORY_S * analysis.hop_rate)
-        self.loading = _LOADING * analysis.hop_rate / 100
+        self.forgetting = 1 - 1 / (_MEMORY_S * hop_rate)
+        self.loading = _LOADING * hop_rate / 100
         self.history = zeros(groups, int(self.lags.max()) + _TURN, 2, LANES)  # the newest first
         self.weights = zeros(groups, _TURN, LANES)  # by the frame's number, modulo the turn
         self.recent_power, self.echo_power = zeros(2, groups, LANES)
-        self.sums = zeros(groups, _row(taps + 1), 2, LANES)
+        self.sums = zeros(groups, row(taps + 1), 2, LANES)
         self.filters = zeros(groups, taps, 2, LANES)
         self.weighted = zeros(_TURN, 2, LANES)
-        self.factor = zeros(_row(taps + 1), 2, LANES)
+        self.factor = zeros(row(taps + 1), 2, LANES)
         self.scaled = zeros(taps + 1, 2, LANES)
         self.frames = 0
         self.spoken = np.zeros(_TURN, np.int64)  # which of the latest frames count
+        self.spoken_count = 0
         self.broken = False  # the frames in the history did not lead up to the next one
 
     def state(self) -> State:
@@ -127,52 +105,47 @@ class Wpe(Stage):
         self.broken = True
 
     @kernel
-    def step(self, frame: WorkingFrame) -> bool:
-        if frame.flags & MUTED:
-            self.broken = True
-            return True
-        turn = self.frames % _TURN
-        self.spoken[turn] = not frame.flags & PAUSED
-        spoken = 0
+    def begin(self, is_spoken: bool) -> None:
+        self.spoken[self.frames % _TURN] = is_spoken
+        self.spoken_count = 0
         for age in range(_TURN):
-            spoken += self.spoken[age]
-        self.fft.transform_columns(frame.windowed)
-        before = after = spread(_SILENCE)
-        for group in range(len(self.history)):
-            re, im = self.fft.bins(group)
-            self.remember(group, re, im)
-            heard = fma(re, re, im * im)
-            left = self.subtract_echoes(group, heard, turn)
-            store(self.fft.shuffled, group * LANES, left)
-            before, after = before + heard, after + left
-            if group % _TURN == turn and spoken:
-                self.gather(group, turn, self.forgetting**spoken)
-                self.solve(group)
-        self.fft.unshuffle(frame.power)
-        frame.energy *= total(after) / total(before)
+            self.spoken_count += self.spoken[age]
+
+    @kernel
+    def take(self, group: int, re: Lanes, im: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+        """Return y, and the power that is left once the rest of the echoes are allowed for."""
+        turn = self.frames % _TURN
+        self.remember(group, re, im)
+        left = self.subtract_echoes(group, fma(re, re, im * im), turn)
+        if group % _TURN == turn and self.spoken_count:
+            self.gather(group, turn, self.forgetting**self.spoken_count)
+            self.solve(group)
+        return left
+
+    @kernel
+    def finish(self) -> None:
         self.frames += 1
         self.broken = False
-        return True
 
     @kernel
     def remember(self, group: int, re: Lanes, im: Lanes) -> None:
         history, kept = self.history[group], 0.0 if self.broken else 1.0
         store(self.echo_power, group * LANES, load(self.echo_power, group * LANES) * kept)
         for age in range(len(history) - 1, 0, -1):
-            older_re, older_im = _get(history, age - 1)
-            _put(history, age, older_re * kept, older_im * kept)
-        _put(history, 0, re, im)
+            older_re, older_im = get(history, age - 1)
+            put(history, age, older_re * kept, older_im * kept)
+        put(history, 0, re, im)
 
     @kernel
-    def subtract_echoes(self, group: int, heard: Lanes, turn: int) -> Lanes:
-        """Return the power that is left, and note the frame's weight."""
+    def subtract_echoes(self, group: int, heard: Lanes, turn: int) -> tuple[Lanes, Lanes, Lanes]:
+        """Return what `take` does, and note the frame's weight."""
         history, taps = self.history[group], self.filters[group]
         echo_re = echo_im = spread(0.0)
         for tap in range(len(taps)):
-            (u_re, u_im), (g_re, g_im) = _get(history, self.lags[tap]), _get(taps, tap)
+            (u_re, u_im), (g_re, g_im) = get(history, self.lags[tap]), get(taps, tap)
             echo_re = echo_re + fma(u_re, g_re, u_im * g_im)
             echo_im = echo_im + (u_im * g_re - u_re * g_im)
-        re, im = _get(history, 0)
+        re, im = get(history, 0)
         re, im = re - echo_re, im - echo_im
         left = minimum(fma(re, re, im * im), heard * _MOST_GAIN)
         recent = maximum(load(self.recent_power, group * LANES) * 0.9, maximum(heard, _SILENCE))
@@ -182,7 +155,7 @@ class Wpe(Stage):
         echo = fma(echo_re, echo_re, fma(echo_im, echo_im, 1e-12))  # never a slow denormal number
         echo = fma(load(self.echo_power, group * LANES) - echo, _ECHO_POLE, echo)
         store(self.echo_power, group * LANES, echo)
-        return maximum(left - echo, left * _LEAST_KEPT)
+        return re, im, maximum(left - echo, left * _LEAST_KEPT)
 
     @kernel
     def gather(self, group: int, turn: int, kept: float) -> None:
@@ -191,12 +164,12 @@ class Wpe(Stage):
         for i in range(len(self.lags)):
             for age in range(_TURN):
                 weight = load(self.weights[group], (turn - age) % _TURN * LANES)
-                re, im = _get(history, self.lags[i] + age)
-                _put(self.weighted, age, re * weight, im * weight)
+                re, im = get(history, self.lags[i] + age)
+                put(self.weighted, age, re * weight, im * weight)
             for j in range(i + 1):
                 re, im = _inner(self.weighted, 0, history, self.lags[j], _TURN)
-                old_re, old_im = _get(sums, _row(i) + j)
-                _put(sums, _row(i) + j, fma(old_re, kept, re), fma(old_im, kept, im))
+                old_re, old_im = get(sums, row(i) + j)
+                put(sums, row(i) + j, fma(old_re, kept, re), fma(old_im, kept, im))
 
     @kernel
     def solve(self, group: int) -> None:
@@ -204,22 +177,55 @@ class Wpe(Stage):
         sums, factor, taps = self.sums[group], self.factor, self.filters[group]
         for i in range(len(self.lags)):
             for j in range(i + 1):
-                re, im = _get(sums, _row(i) + j)
-                known_re, known_im = _inner(self.scaled, 0, factor, _row(j), j)
+                re, im = get(sums, row(i) + j)
+                known_re, known_im = _inner(self.scaled, 0, factor, row(j), j)
                 if j < i:
-                    re, im, inverse = re - known_re, im - known_im, _get(factor, _row(j) + j)[0]
-                    _put(self.scaled, j, re, im)
-                    _put(factor, _row(i) + j, re * inverse, im * inverse)
+                    re, im, inverse = re - known_re, im - known_im, get(factor, row(j) + j)[0]
+                    put(self.scaled, j, re, im)
+                    put(factor, row(i) + j, re * inverse, im * inverse)
                 else:
                     loading = fma(re, _RELATIVE_LOADING, self.loading)
-                    _put(factor, _row(i) + i, 1.0 / maximum(re + loading - known_re, 1.0), im)
+                    put(factor, row(i) + i, 1.0 / maximum(re + loading - known_re, 1.0), im)
         for i in range(len(taps) - 1, -1, -1):
-            re, im = _get(factor, _row(len(taps)) + i)
+            re, im = get(factor, row(len(taps)) + i)
             im = 0.0 - im
             for j in range(i + 1, len(taps)):
-                (l_re, l_im), (g_re, g_im) = _get(factor, _row(j) + i), _get(taps, j)
+                (l_re, l_im), (g_re, g_im) = get(factor, row(j) + i), get(taps, j)
                 re, im = re - fma(l_re, g_re, l_im * g_im), im - fma(l_re, g_im, 0.0 - l_im * g_re)
-            _put(taps, i, _bounded(re), _bounded(im))
+            put(taps, i, _bounded(re), _bounded(im))
+
+
+class Wpe(LateEchoes, Stage):
+    """Replaces `frame.power`, and scales `frame.energy` with it."""
+
+    stored_as = "Wpe"
+    reads = (SNR, ENERGY, WINDOWED)
+    leaves = (SPECTRUM,)
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.fft = Fft(analysis.fft_points, analysis.window_samples)
+        # A frame that overlaps this one by much would predict the talker, and not the room.
+        nearest = int(np.ceil(_CLEARANCE * analysis.window_ms / analysis.hop_ms))
+        taps = min(round(_REACH_S * analysis.hop_rate), _MOST_TAPS)
+        super().__init__(len(self.fft.turns), nearest, taps, analysis.hop_rate)
+
+    @kernel
+    def step(self, frame: WorkingFrame) -> bool:
+        if frame.flags & MUTED:
+            self.broken = True
+            return True
+        self.begin(not frame.flags & PAUSED)
+        self.fft.transform_columns(frame.windowed)
+        before = after = spread(_SILENCE)
+        for group in range(len(self.history)):
+            re, im = self.fft.bins(group)
+            left = self.take(group, re, im)[2]
+            store(self.fft.shuffled, group * LANES, left)
+            before, after = before + fma(re, re, im * im), after + left
+        self.finish()
+        self.fft.unshuffle(frame.power)
+        frame.energy *= total(after) / total(before)
+        return True
 
 
 @kernel

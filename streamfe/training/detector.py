@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from streamfe.detection.cues import CUES, FIRST_STEP_S, STEP_S, Cues
-from streamfe.detection.model import CONVOLUTIONS, OUTPUTS, PATTERNS
+from streamfe.detection.model import CONVOLUTIONS, OUTPUTS, PATTERNS, DetectorModel
 from streamfe.engine.archive import Arrays
 from streamfe.engine.compiler import call
 from streamfe.engine.framing import FULL_SCALE
@@ -30,6 +30,7 @@ _TURN_GAP = 150  # hops: a shorter pause belongs to the turn around it
 # A false start costs a whole pause, and a late one is mended by the lead-in, so speech weighs less
 # than other sound. But a word at the very start may be all that a recording holds.
 _SPEECH_DISCOUNT, _OPENING_WEIGHT = 0.4, 2.0
+_FALSE_START_WEIGHT = 1.5
 _LEAST_SPEECH = 500  # hops
 _CUE_STEP = 0.125  # cues wait in memory as bytes, in steps of about half a decibel
 _INPUT_SCALE = 0.5  # brings the cues to a spread of about 1
@@ -55,6 +56,15 @@ class DetectorNet(Net):
             patches = torch.cat([block for i in starts for block in blocks[i : i + ahead]], -1)
             inputs = self.filters[name](patches.unflatten(-1, (-1, width))).relu().flatten(-2)
         return super().forward(inputs, state)
+
+    def start_from(self, model: DetectorModel) -> None:
+        filters = {
+            f"filters.{name}.{theirs}": torch.tensor(model[f"{name}_{ours}"])
+            for name in self.filters
+            for theirs, ours in (("weight", "weights"), ("bias", "bias"))
+        }
+        filters[f"filters.{CONVOLUTIONS[0].name}.weight"] /= _INPUT_SCALE
+        self.load_state_dict(Net.of(model).state_dict() | filters)
 
     def arrays(self) -> dict[str, Tensor]:
         arrays = super().arrays()
@@ -101,13 +111,22 @@ def simulate(scenes: Scenes, hours: float, seed: int, report: Report) -> list[Ex
     return groups
 
 
-def fit(groups: Sequence[Examples], epochs: float, seed: int, report: Report) -> Arrays:
+def fit(
+    groups: Sequence[Examples],
+    epochs: float,
+    seed: int,
+    report: Report,
+    base: DetectorModel | None = None,
+) -> Arrays:
+    """A network for `learned`, or from the weights of `base`, one for `learned-2`."""
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
     random, net = np.random.default_rng(seed), DetectorNet()
+    if base:
+        net.start_from(base)
     plan = [g for g in groups for _ in range(max(math.ceil(epochs * len(g.cues) / _BATCH), 4))]
     total = sum(examples.cues.shape[1] // _CHUNK for examples in plan)
-    descent = Descent(net, total, peak_rate=3e-3)
+    descent = Descent(net, total, peak_rate=2e-3 if base else 3e-3)
     opening = _OPENING_WEIGHT * (torch.arange(_CHUNK) * STEP_S < 0.4)[:, None]
     state: Any = None
     for examples in (plan[index] for index in random.permutation(len(plan))):
@@ -122,6 +141,9 @@ def fit(groups: Sequence[Examples], epochs: float, seed: int, report: Report) ->
             logits, state = descent.forward(inputs, state)
             wanted = targets[:, start : start + _CHUNK].float()
             weights = 1 + wanted * (opening * (start == 0) - _SPEECH_DISCOUNT)
+            if base:
+                # A word's edges cost the same either way. Only a start outside any turn costs more.
+                weights[..., 0] = 1 + _FALSE_START_WEIGHT * (1 - wanted[..., 1])
             descent.step(functional.binary_cross_entropy_with_logits(logits, wanted, weights))
         report("Training the detector", descent.done, total)
     with torch.no_grad():

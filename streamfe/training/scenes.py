@@ -40,20 +40,24 @@ def bridged(flags: Flags, gap: int) -> Flags:
     return filled
 
 
+def audible(samples: Floats, range_db: float = 38) -> Flags:
+    """The hops of clean speech that stand above its noise, and within `range_db` of its peaks."""
+    emphasised = signal.lfilter([1, -0.7], [1], samples - samples.mean())
+    energy = ndimage.uniform_filter1d(np.square(emphasised).reshape(-1, HOP).mean(axis=1), 3)
+    level_db = 10 * np.log10(np.maximum(energy, 1e-12))
+    floor_db, peak_db = np.percentile(level_db, [5, 98])
+    return np.asarray(level_db > min(max(floor_db + 6, peak_db - range_db), peak_db - 12))
+
+
 def label(samples: Floats, teacher: Silero) -> Labelled:
     """Clean speech, model-labelled. Silero finds it, and its energy gives the exact edges."""
     samples = with_rms(samples[: len(samples) // HOP * HOP], 0.05)
     if not len(samples):
         return Labelled(samples, np.zeros(0, np.bool_))
-    emphasised = signal.lfilter([1, -0.7], [1], samples - samples.mean())
-    energy = ndimage.uniform_filter1d(np.square(emphasised).reshape(-1, HOP).mean(axis=1), 3)
-    level_db = 10 * np.log10(np.maximum(energy, 1e-12))
-    floor_db, peak_db = np.percentile(level_db, [5, 98])
-    audible = level_db > min(max(floor_db + 6, peak_db - 38), peak_db - 12)
-    heard = teacher.probabilities(samples)[np.arange(len(audible)) * HOP // CHUNK] > 0.4
+    heard = teacher.probabilities(samples)[np.arange(len(samples) // HOP) * HOP // CHUNK] > 0.4
     # Silero is causal, so it is late. Each of its runs is stretched 0.12 s into the past.
     heard = ndimage.maximum_filter1d(heard, 13, origin=-6)
-    speech = ndimage.binary_opening(bridged(audible & heard, 12), np.ones(5, np.bool_))
+    speech = ndimage.binary_opening(bridged(audible(samples) & heard, 12), np.ones(5, np.bool_))
     if speech.any():
         samples = samples * np.float32(0.05 / rms(samples.reshape(-1, HOP)[speech]))
     return Labelled(samples, speech)
@@ -72,28 +76,28 @@ class Scenes:
         voices, speech = np.zeros(length, np.float32), np.zeros(hops, np.bool_)
         quietest = 1.0
         if random.random() < 0.75:
-            for talker in self._talkers(hops, random):
+            for talker in self.talkers(hops, random):
                 # In a meeting, some sit much farther from the microphone than others.
                 gain = 10 ** (random.uniform(-18, 0) / 20) if speech.any() else 1.0
-                voices += np.float32(gain) * self._in_a_room(talker.samples, 0.6, random)
+                voices += np.float32(gain) * self.in_a_room(talker.samples, 0.6, random)
                 speech |= talker.speech
                 quietest = min(quietest, gain)
-        audio = voices + np.float32(0.05 * quietest) * self._other_sounds(length, random)
+        audio = voices + np.float32(0.05 * quietest) * self.other_sounds(length, random)
         microphone = surroundings.microphone(random, spread_db=random.uniform(0, 7))
-        audio = _filtered(audio, microphone)
+        audio = filtered(audio, microphone)
         line = random.random()
         if line < 0.12:
             audio = telephone(audio, RATE)
         if line < 0.25:
             audio = resample(resample(audio, RATE, 8000), 8000, RATE)
         if random.random() < 0.15:
-            audio = _compressed(audio, random)
+            audio = compressed(audio, random)
         (audio,) = surroundings.electronics([audio], random)
         if random.random() < 0.12:
-            audio = _gated(audio, speech, random)
+            audio = gated(audio, speech, random)
         return Labelled((np.rint(audio * 32767) / 32768).astype(np.float32), speech)
 
-    def _talkers(self, hops: int, random: Generator) -> list[Labelled]:
+    def talkers(self, hops: int, random: Generator) -> list[Labelled]:
         count = int(random.choice([1, 1, 2, 2, 3]))
         talkers = [
             Labelled(np.zeros(hops * HOP, np.float32), np.zeros(hops, np.bool_))
@@ -103,7 +107,7 @@ class Scenes:
         # Some scenes open with a word, or in the middle of one.
         at = int(random.choice(random.integers([0, -99, 0], [1, 1, 400]), p=[0.2, 0.1, 0.7]))
         while at < hops:
-            talker, turn = talkers[random.integers(count)], self._turn(random)
+            talker, turn = talkers[random.integers(count)], self.turn(random)
             spoken = np.flatnonzero(turn.speech)
             start = at - int(spoken[0])
             first, stop = max(start, 0), min(start + len(turn.speech), hops)
@@ -116,7 +120,7 @@ class Scenes:
             at = max(at, start + int(spoken[0]) + 10)
         return [talker for talker in talkers if talker.speech.any()]
 
-    def _turn(self, random: Generator) -> Labelled:
+    def turn(self, random: Generator) -> Labelled:
         """Some seconds of an utterance or a mere word of it, in a higher or a lower voice."""
         while True:
             utterance = self.speech[int(random.integers(len(self.speech)))]
@@ -131,7 +135,7 @@ class Scenes:
         samples = _faded(samples[: len(samples) // HOP * HOP])
         return Labelled(samples, speech[(np.arange(len(samples) // HOP) * speed).astype(int)])
 
-    def _other_sounds(self, length: int, random: Generator) -> Floats:
+    def other_sounds(self, length: int, random: Generator) -> Floats:
         """All that is not speech, on a scale where the quietest talker's RMS is 1."""
 
         def at_snr(sound: Floats, low_db: float, high_db: float) -> Floats:
@@ -148,18 +152,18 @@ class Scenes:
         elif kind < 0.31:
             sounds += at_snr(self._synthetic_events(length, random), 3, 25)
         elif kind < 0.82 and self.surroundings.noises:
-            lasting = [self._sound(length, random)]
+            lasting = [self.sound(length, random)]
             while sum(map(len, lasting)) < length:
-                lasting.append(self._sound(length, random))
+                lasting.append(self.sound(length, random))
             sounds += at_snr(np.concatenate(lasting)[:length], 1, 22)
         if self.surroundings.noises and random.random() < 0.5:
             for _ in range(random.integers(1, 4)):
-                event = at_snr(self._sound(int(random.integers(1, 5)) * RATE, random), -6, 20)
+                event = at_snr(self.sound(int(random.integers(1, 5)) * RATE, random), -6, 20)
                 start = random.integers(length)
                 sounds[start : start + len(event)] += event[: length - start]
         low_db = 4 if random.random() < 0.35 else 22
         steady = at_snr(np.resize(steady, length), low_db, low_db + 35)
-        return self._in_a_room(sounds, 0.4, random) + steady
+        return self.in_a_room(sounds, 0.4, random) + steady
 
     def _synthetic_events(self, length: int, random: Generator) -> Floats:
         """Knocks, rustles, breaths and squeals: noise or a buzz, in any colour and outline."""
@@ -168,16 +172,16 @@ class Scenes:
             size = int(RATE * np.exp(random.uniform(np.log(0.03), np.log(1.5))))
             source = random.standard_normal(size)
             if random.random() < 0.3:
-                pitch_hz = np.exp(random.uniform(3.5, 7) + 0.15 * _wandering(size, random))
+                pitch_hz = np.exp(random.uniform(3.5, 7) + 0.15 * wandering(size, random))
                 source = np.cumsum(pitch_hz / RATE) % 1 - 0.5 + source * random.uniform(0, 0.2)
-            outline = np.exp(_wandering(size, random) - np.linspace(0, random.uniform(0, 6), size))
+            outline = np.exp(wandering(size, random) - np.linspace(0, random.uniform(0, 6), size))
             colour = self.surroundings.microphone(random, spread_db=10)
-            event = _faded(_filtered((source * outline).astype(np.float32), colour))
+            event = _faded(filtered((source * outline).astype(np.float32), colour))
             event = with_rms(event, 10 ** (random.normal(0, 6) / 20))
             events[start : start + size] += event[: length - start]
         return events
 
-    def _sound(self, most: int, random: Generator) -> Floats:
+    def sound(self, most: int, random: Generator) -> Floats:
         kinds = self.surroundings.noises
         recordings = kinds[random.integers(len(kinds))]
         sound, speed = recordings[random.integers(len(recordings))], random.choice(_SOUND_SPEEDS)
@@ -191,21 +195,21 @@ class Scenes:
         """Babble of so many talkers that none of them can be followed."""
         crowd = np.zeros(20 * RATE, np.float32)
         for _ in range(random.integers(4, 20)):
-            turns = [self._turn(random).samples for _ in range(10)]
+            turns = [self.turn(random).samples for _ in range(10)]
             gain = np.float32(10 ** (random.uniform(-4, 4) / 20))
             crowd += gain * excerpt(np.concatenate(turns), len(crowd), random)
         # Twice, because a crowd is far away, in a room larger than most that were measured.
-        return self._in_a_room(self._in_a_room(crowd, 0.8, random), 0.6, random)
+        return self.in_a_room(self.in_a_room(crowd, 0.8, random), 0.6, random)
 
-    def _in_a_room(self, samples: Floats, chance: float, random: Generator) -> Floats:
+    def in_a_room(self, samples: Floats, chance: float, random: Generator) -> Floats:
         if random.random() >= chance or not samples.any():
             return samples
         response = self.surroundings.room(random)
         onset = int(np.argmax(np.abs(response) > 0.3 * np.abs(response).max()))
-        return with_rms(_filtered(samples, response[onset:]), rms(samples))
+        return with_rms(filtered(samples, response[onset:]), rms(samples))
 
 
-def _filtered(samples: Floats, response: Floats) -> Floats:
+def filtered(samples: Floats, response: Floats) -> Floats:
     return np.asarray(signal.oaconvolve(samples, response)[: len(samples)], np.float32)
 
 
@@ -218,7 +222,7 @@ def _faded(samples: Floats) -> Floats:
     return faded
 
 
-def _wandering(length: int, random: Generator) -> NDArray[np.float64]:
+def wandering(length: int, random: Generator) -> NDArray[np.float64]:
     """A line through a few random points."""
     points = random.standard_normal(random.integers(2, 12))
     return np.interp(np.linspace(0, len(points) - 1, length), np.arange(len(points)), points)
@@ -243,7 +247,7 @@ def _tune(length: int, random: Generator) -> Floats:
     return tune[:length]
 
 
-def _compressed(samples: Floats, random: Generator) -> Floats:
+def compressed(samples: Floats, random: Generator) -> Floats:
     """As after an automatic gain control, which lifts the background in every pause."""
     power = np.square(samples).reshape(-1, HOP).mean(axis=1)
     pole = random.uniform(0.9, 0.99)
@@ -252,7 +256,7 @@ def _compressed(samples: Floats, random: Generator) -> Floats:
     return np.asarray(samples * gain, np.float32)
 
 
-def _gated(samples: Floats, speech: Flags, random: Generator) -> Floats:
+def gated(samples: Floats, speech: Flags, random: Generator) -> Floats:
     """As after a noise gate or a mute switch, which turn pauses down or off."""
     before, after = random.integers(0, 15), random.integers(3, 40)
     spans = np.convolve(speech, np.ones(before + after + 1))[before : before + len(speech)] > 0

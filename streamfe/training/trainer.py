@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamfe.cleaning.model import CleanerModel, Task
 from streamfe.compensation.model import CLEAN, Model, check_names
 from streamfe.config import Config
 from streamfe.detection.model import DetectorModel
@@ -17,6 +18,7 @@ from streamfe.frames import joined
 from streamfe.presets import PRESETS
 from streamfe.training.clusters import Table, fit_codebook, fit_mixture
 from streamfe.training.features import Example, example, is_counted, static_features
+from streamfe.training.harder_scenes import HarderScenes, with_sharp_edges
 from streamfe.training.pairs import ContinuousPairs, RandomPairs
 from streamfe.training.recordings import Pair, Report, Speech, Stream, silently
 from streamfe.training.scenes import Scenes
@@ -137,18 +139,53 @@ def train_neural(
 
 
 def train_detector(
-    material: Material, *, hours: float, epochs: float, seed: int = 0, report: Report = silently
+    material: Material,
+    *,
+    hours: float,
+    epochs: float,
+    seed: int = 0,
+    report: Report = silently,
+    base: DetectorModel | None = None,
 ) -> DetectorModel:
-    """A speech detector, from clean speech at 16 kHz and from rooms and sounds without any."""
+    """A speech detector, from clean speech at 16 kHz and from rooms and sounds without any.
+
+    With `base`, that detector goes on to learn sharper edges and harder scenes, for `learned-2`.
+    """
     try:
         from streamfe.training import detector
     except ModuleNotFoundError:
         raise MissingExtraError("training a detector", "train") from None
     utterances = [samples for stream in material.clean for samples in stream]
     speech = detector.labelled(utterances, report)
-    scenes = Scenes(speech, material.simulations, np.random.default_rng(seed))
+    if base:
+        speech = list(map(with_sharp_edges, speech))
+    drawer = HarderScenes if base else Scenes
+    scenes = drawer(speech, material.simulations, np.random.default_rng(seed))
     examples = detector.simulate(scenes, hours, seed, report)
-    return DetectorModel(detector.fit(examples, epochs, seed, report))
+    return DetectorModel(detector.fit(examples, epochs, seed, report, base))
+
+
+def train_cleaner(
+    task: Task,
+    material: Material,
+    *,
+    hours: float,
+    epochs: float,
+    seed: int = 0,
+    report: Report = silently,
+) -> CleanerModel:
+    """The network of `echo=cancel` or `denoise=learned`, from what a detector is trained on."""
+    try:
+        from streamfe.training import cleaner, detector
+    except ModuleNotFoundError:
+        raise MissingExtraError("training a network", "train") from None
+    utterances = [samples for stream in material.clean for samples in stream]
+    speech = detector.labelled(utterances, report)
+    if task == "denoise":
+        speech = cleaner.quietest(speech)
+    scenes = Scenes(speech, material.simulations, np.random.default_rng(seed))
+    examples = cleaner.simulate(task, scenes, hours, seed, report)
+    return CleanerModel(task, cleaner.fit(task, examples, epochs, seed, report))
 
 
 def _aligned(config: Config, speech: Sequence[Speech], report: Report) -> Sequence[Speech]:

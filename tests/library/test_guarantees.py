@@ -40,6 +40,8 @@ OPTIONS = [
     ("kaldi-mfcc", {"edges": "symmetric", "window_ms": 8, "hop_ms": 20, "bands": 13}),
     ("neural", {"stack_frames": 3, "stack_stride": 4, "stack_before": 2}),
     ("robust", {"max_speech_ms": 700, "delta_mode": "centered"}),
+    ("voice", {"echo": "cancel", "denoise": "learned", "talkers": "nearest"}),
+    ("osalpc1", {"denoise": "learned"}),
     ("lsmywe", {"lp_order": 40, "cepstra": 128}),
 ]
 CASES = [*((preset, {}) for preset in PRESETS), *OPTIONS]

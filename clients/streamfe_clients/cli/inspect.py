@@ -9,6 +9,7 @@ import typer
 from streamfe.errors import OptionError
 from streamfe_clients.cli.console import printable, say
 
+_NETWORKS = {"detector": ".sfd", "detector-2": ".sfd", "echo": ".sfc", "denoise": ".sfc"}
 _METHODS = {
     "tables": "sdcn, fcdcn, mfcdcn, imfcdcn, bsdcn",
     "mixture": "cdcn",
@@ -33,10 +34,12 @@ def inspect(
 
     if environment is not None and plot is None:
         raise OptionError("--environment chooses what --plot FILE draws")
-    if model == "detector" or model.lower().endswith(".sfd"):
+    if model in _NETWORKS or model.lower().endswith((".sfd", ".sfc")):
         if plot:
-            raise OptionError("a detector has no corrections to draw: try `segment --plot`")
-        _describe_detector(model)
+            raise OptionError(
+                "this network has no corrections to draw: try `segment --plot` or `clean --plot`"
+            )
+        _describe_network(model)
         return
     loaded = load_model(model)
     facts = {
@@ -61,16 +64,23 @@ def inspect(
         say(f"Wrote {plot}")
 
 
-def _describe_detector(name: str) -> None:
+def _describe_network(name: str) -> None:
+    from streamfe.cleaning.model import CLEANER_FILE, read_cleaner
+    from streamfe.data import FOLDER
     from streamfe.detection.model import DETECTOR_FILE, load_detector
 
-    detector = load_detector(None if name == "detector" else name)
-    weights = sum(array.size for array in detector.arrays.values())
+    path = FOLDER / f"{name}{_NETWORKS[name]}" if name in _NETWORKS else Path(name)
+    cleans = path.suffix.lower() == ".sfc"
+    form, model = (
+        (CLEANER_FILE, read_cleaner(path)) if cleans else (DETECTOR_FILE, load_detector(path))
+    )
+    weights = sum(array.size for array in model.arrays.values())
     _print(
         {
-            "detector": f"{name} ({detector.digest}, format version {DETECTOR_FILE.version})",
-            "network": f"{detector.layers.units} units, {weights:,} weights",
-            "notes": detector.notes,
+            form.kind: f"{name} ({model.digest}, format version {form.version})",
+            "task": getattr(model, "task", None),
+            "network": f"{model.layers.units} units, {weights:,} weights",
+            "notes": model.notes,
         }
     )
 

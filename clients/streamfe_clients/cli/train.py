@@ -4,7 +4,7 @@ import dataclasses
 import shlex
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -20,10 +20,15 @@ from streamfe_clients.cli.options import (
 )
 from streamfe_clients.cli.tasks import reporting
 
+if TYPE_CHECKING:
+    from streamfe.cleaning.model import CleanerModel
+    from streamfe.detection.model import DetectorModel
+    from streamfe.training.trainer import Material
+
 _PAIRS, _SIMULATION, _NEURAL = (
     "From paired recordings",
     "From simulation",
-    "For --method neural and detector",
+    "For the networks",
 )
 
 
@@ -32,6 +37,18 @@ class Method(StrEnum):
     paper = "paper"
     neural = "neural"
     detector = "detector"
+    detector_2 = "detector-2"
+    echo = "echo"
+    denoise = "denoise"
+
+
+# These networks serve every preset. With each, what it is and the options that use its file.
+_FOR_ANY_PRESET = {
+    Method.detector: ("a speech detector", "detector=learned", "detector_model"),
+    Method.detector_2: ("a speech detector", "detector=learned-2", "detector_model"),
+    Method.echo: ("a network for echo", "echo=cancel", "echo_model"),
+    Method.denoise: ("a network for noise", "denoise=learned", "denoise_model"),
+}
 
 
 def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
@@ -76,7 +93,8 @@ def train(
     method: Annotated[
         Method | None,
         typer.Option(
-            help="IMFCDCN tables, refined (the default) or as in the paper; a network; a detector."
+            help="IMFCDCN tables, refined (the default) or as in the paper, or a network: for "
+            "features, for finding speech, or for cleaning audio."
         ),
     ] = None,
     codewords: Annotated[int, typer.Option(min=1, max=256, help="For a new model's tables.")] = 8,
@@ -104,10 +122,10 @@ def train(
         return read_listing(source) if is_list else recordings.recordings_in(source)
 
     config = resolve(preset, parse_settings(settings))
-    detects = method is Method.detector
-    if detects and (base or paired or settings or preset != "robust"):
+    is_general = method in _FOR_ANY_PRESET
+    if is_general and (base or paired or settings or preset != "robust"):
         raise OptionError(
-            "a detector serves every preset and starts anew: leave out --from, --paired, "
+            f"--method {method} serves every preset and starts anew: leave out --from, --paired, "
             "--preset and --set"
         )
     rate = config.analysis_rate
@@ -117,14 +135,14 @@ def train(
     written = recipe.read_recipe(environments) if environments else {}
     flagged = {"noise": noise or [], "response": response or [], "telephone": telephone}
     described = {name: {**flagged, "snr_db": snr}} if any(flagged.values()) else {}
-    if not (folders or written or described or method is Method.neural or detects):
+    if not (folders or written or described or method is Method.neural or is_general):
         raise OptionError(
             "describe an environment to learn: --paired FOLDER, --environments RECIPE, "
             "or --noise, --response or --telephone"
         )
     if folders and len(clean) > 1:
         raise OptionError("--paired goes with one folder of clean speech")
-    if method is not Method.neural and not detects:
+    if method is not Method.neural and not is_general:
         taken = model.environments if model else ("clean",)
         check_names([*taken, *written, *described, *(label for label, _ in folders)])
 
@@ -144,10 +162,11 @@ def train(
         ]
         material = trainer.Material(speech, simulations, pairs)
         common: dict[str, Any] = {"seed": seed, "report": report}
-        if detects:
-            detector = trainer.train_detector(material, hours=hours, epochs=epochs, **common)
-            file.write(dataclasses.replace(detector, notes=notes).to_bytes())
-            learned, use = "a speech detector", ["detector=learned", f"detector_model={output}"]
+        if is_general:
+            network = _network(method, material, hours=hours, epochs=epochs, **common)
+            file.write(dataclasses.replace(network, notes=notes).to_bytes())
+            learned, switch, option = _FOR_ANY_PRESET[method]
+            use = [switch, f"{option}={output}"]
         else:
             if method is Method.neural:
                 common |= {"hours": hours, "epochs": epochs, "rate": learning_rate}
@@ -159,9 +178,21 @@ def train(
             compensation = "neural" if method is Method.neural else "imfcdcn"
             learned = ", ".join(model.environments) or "a network"
             use = [*(settings or ()), f"compensation={compensation}", f"model={output}"]
-    flags = [] if detects else ["--preset", preset]
+    flags = [] if is_general else ["--preset", preset]
     say(f"Wrote {output} with {learned}.")
     say(f"Use it with {shlex.join([*flags, *(word for text in use for word in ('--set', text))])}")
+
+
+def _network(method: Method, material: "Material", **how: Any) -> "CleanerModel | DetectorModel":
+    from streamfe.detection.model import load_detector
+    from streamfe.training import trainer
+
+    if method in (Method.echo, Method.denoise):
+        return trainer.train_cleaner(
+            "echo" if method is Method.echo else "denoise", material, **how
+        )
+    base = load_detector() if method is Method.detector_2 else None
+    return trainer.train_detector(material, base=base, **how)
 
 
 def _named_folder(text: str) -> tuple[str, Path]:

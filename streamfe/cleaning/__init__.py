@@ -1,0 +1,1 @@
+"""From samples to cleaner samples: echo, reverberation and noise."""
