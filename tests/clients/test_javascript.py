@@ -18,7 +18,6 @@ from tests.rigs.browser import chromium, monitor_page
 from tests.rigs.cluster import nginx, redis_server
 from tests.rigs.server import COMPILE_S, PATIENCE_S, free_port, serve
 from tests.rigs.sounds import with_echo
-from tests.server.test_audio import needs_echo
 
 PACKAGE = Path(__file__).parents[2] / "clients" / "js"
 HOSTS = ("127.0.0.2", "127.0.0.3")
@@ -154,7 +153,6 @@ console.log(JSON.stringify({ refusals, audio, reports }));
 """  # noqa: E501
 
 
-@needs_echo
 def test_node_sends_a_reference_and_a_bad_one_does_no_harm(project, server, speech):
     heard, played = (part / np.float32(32768) for part in with_echo(speech[:64000], 16000))
     heard.tofile(project / "heard.raw")

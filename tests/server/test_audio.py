@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 
-from streamfe import Config, Frames, FrontEnd, extract
+from streamfe import Frames, FrontEnd, extract
 from streamfe.errors import AudioError
 from streamfe.frames import joined
 from streamfe_clients.client import BlockingStream, BlockingSubscription, Notice
@@ -29,12 +29,7 @@ from tests.rigs.wire import cut, wire
 
 WITH_AUDIO = {"subprotocols": ["streamfe.audio"]}
 HALF_A_STEP = 2**-16
-CLEANING = {
-    name: value
-    for name, value in {"echo": "cancel", "denoise": "learned"}.items()
-    if name in Config.model_fields
-}
-needs_echo = pytest.mark.skipif("echo" not in CLEANING, reason="there is no canceller")
+CLEANING = {"echo": "cancel", "denoise": "learned"}
 
 
 def frames_of(items):
@@ -107,8 +102,7 @@ def test_no_sample_is_lost_or_repeated_when_the_server_is_killed(speech):
             stack.enter_context(stream)
             subscription = stack.enter_context(BlockingSubscription(other.ws_url, f"at {rate}"))
             cuts = [5, rate + 1, 2 * rate + 7, 5 * rate // 2, 3 * rate + 3]
-            references = np.split(played, cuts) if "echo" in options else [None] * 6
-            blocks = list(zip(np.split(heard, cuts), references, strict=True))
+            blocks = list(zip(np.split(heard, cuts), np.split(played, cuts), strict=True))
             cases.append((rate, stream, subscription, blocks, []))
         for _, stream, _, blocks, items in cases:
             for block in blocks[:4]:
@@ -132,7 +126,6 @@ def test_no_sample_is_lost_or_repeated_when_the_server_is_killed(speech):
                 assert_same(frames_of(received), expected)
 
 
-@needs_echo
 def test_the_echo_goes_and_is_reported_and_a_bad_reference_does_no_harm(server, speech):
     heard, played = with_echo(speech[:128_000], 16000)
     with (
@@ -157,7 +150,6 @@ def test_the_echo_goes_and_is_reported_and_a_bad_reference_does_no_harm(server, 
     assert reports[-1]["removed_db"] > 10
 
 
-@needs_echo
 def test_samples_of_a_reference_that_are_not_audio_count_as_silence(server, speech):
     heard, played = (part / np.float32(32768) for part in with_echo(speech[:32000], 16000))
     played[20000:20003] = np.nan, np.inf, 9000
@@ -170,7 +162,6 @@ def test_samples_of_a_reference_that_are_not_audio_count_as_silence(server, spee
     assert [warning["code"] for warning in notices(items, "warning")] == ["bad_reference"]
 
 
-@needs_echo
 def test_a_microphones_own_reference_is_used_by_the_server_and_by_the_client(server, speech):
     heard, played = (part / np.float32(32768) for part in with_echo(speech[:32000], 16000))
     blocks = [Block(heard, reference=played)]

@@ -8,10 +8,9 @@ import pytest
 from tests.rigs.browser import chromium, monitor_page
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import wait_until
-from tests.server.test_audio import needs_echo
 
 expect = pytest.importorskip("playwright.sync_api").expect
-pytestmark = [pytest.mark.slow, needs_echo]
+pytestmark = pytest.mark.slow
 
 # Notes the power and length of whatever the page plays.
 EAVESDROP = """

@@ -13,7 +13,7 @@ export class Options {
     this.#catalogue = catalogue;
     const names = Object.keys(catalogue.presets);
     setOptions($("preset"), names);
-    for (const name of OPTIONS) setOptions($(name), allowedValues(catalogue.options[name] ?? { enum: ["none"] }));
+    for (const name of OPTIONS) setOptions($(name), allowedValues(catalogue.options[name]));
     this.#choosePreset(names.includes("robust") ? "robust" : names[0]);
     $("front-end").addEventListener("change", ({ target }) => {
       if (target.id === "preset") this.#choosePreset(target.value);
