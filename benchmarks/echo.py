@@ -130,7 +130,7 @@ def decisions(corpus, tuning):
 
 
 def convergence(echo, reference):
-    """Seconds from the first loud echo until it is found, and until it is nearly at its lowest."""
+    """Seconds from the first loud echo until it is found, and until it has nearly all gone."""
     front_end, found, cleaned = FrontEnd("voice", **OPTIONS), np.nan, []
     for start in range(0, len(echo), HOP):
         cleaned.append(
@@ -164,7 +164,7 @@ def quality(corpus, tuning):
 
 
 def hour(corpus, tuning):
-    """Simulated: one minute of speech over and over, 80 ppm of drift, and a jump in every minute."""
+    """Simulated: a minute of speech over and over, 80 ppm of drift, and a jump each minute."""
     played = np.resize(np.concatenate([s for s, _ in talkers(corpus, tuning)]), 60 * RATE)
     played = with_rms(played, 0.05)
     room = read_at(corpus / "rooms/dev/phone_meeting_hfrp_0.flac", RATE)

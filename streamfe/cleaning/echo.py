@@ -8,7 +8,6 @@ Until an echo is found, and whenever the loudspeaker is silent, the audio passes
 
 import math
 
-from streamfe.cleaning.bands import BANDS
 from streamfe.cleaning.delay import MAX_DELAY, NOT_FOUND, DelayFinder
 from streamfe.cleaning.echo_cues import EchoCues
 from streamfe.cleaning.hop import Hop, Step, energy
@@ -17,7 +16,6 @@ from streamfe.cleaning.mask import Mask
 from streamfe.cleaning.model import CleanerModel
 from streamfe.cleaning.transform import GROUPS, HOP, RATE, WINDOW
 from streamfe.engine.complex_lanes import get, put
-from streamfe.engine.lanes import LANES, load, maximum, store
 from streamfe.engine.state import FRACTION, POWER, State
 from streamfe.engine.structs import kernel
 from streamfe.frames import EchoReport
@@ -104,12 +102,12 @@ class EchoCanceller(LinearCanceller):
         if not self.subtract(hop):
             hop.talker = 0.0 if finder.may_yet_find() else 1.0
         elif not hop.is_muted:
-            mask.advance(self.cues.values)
-            for i in range(0, BANDS, LANES):
-                store(mask.gains, i, maximum(load(mask.gains, i), _LEAST_GAIN))
+            if not hop.is_padding:  # whose sudden end would pass for a new sound
+                mask.advance(self.cues.values, _LEAST_GAIN)
             self.cues.bands.scale(hop.spectrum, mask.gains)
             hop.talker = mask.speech
-            if mask.speech < 0.5 and finder.silent_hops <= finder.delay // HOP + _TAIL:
+            is_playing = finder.silent_hops <= finder.delay // HOP + _TAIL
+            if is_playing and mask.speech < 0.5 and not hop.is_padding:
                 self.echo_energy += _REPORT_RATE * (energy(hop.heard) + 1 - self.echo_energy)
                 self.left_energy += _REPORT_RATE * (energy(hop.spectrum) + 1 - self.left_energy)
         return True

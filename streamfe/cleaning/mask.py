@@ -20,7 +20,7 @@ from streamfe.engine.lanes import (
     zeros,
 )
 from streamfe.engine.recurrent import MAX_CELL, Recurrent, sigmoid
-from streamfe.engine.state import VALUE, State, Stateful
+from streamfe.engine.state import FRACTION, VALUE, State, Stateful
 from streamfe.engine.structs import kernel
 
 MAX_CUE = 15.875  # cues are natural logarithms of power, so this is 69 dB
@@ -37,12 +37,14 @@ class Mask(Stateful):
     def state(self) -> State:
         return {
             "activations": (self.network.activations, VALUE),
+            "gains": (self.gains, (0, 2)),
+            "speech": (self.view("speech"), FRACTION),
             "cell": (self.network.cell, (-MAX_CELL, MAX_CELL)),
         }
 
     @kernel
-    def advance(self, cues: Floats) -> None:
-        """From cues of shape (kinds, BANDS), to `gains` and `speech`."""
+    def advance(self, cues: Floats, kept: float) -> None:
+        """From cues of shape (kinds, BANDS), to `speech` and to `gains` from `kept` up to 1."""
         for i in range(0, cues.size, LANES):
             store(cues, i, minimum(maximum(load(cues, i), -MAX_CUE), MAX_CUE))
         self.network.advance(cues)
@@ -56,5 +58,5 @@ class Mask(Stateful):
                 for hint in range(HINTS):
                     x = fma(weights[kinds + hint], load(hints, hint * BANDS + i), x)
                 logit = fma(self.gain_weights[unit], maximum(x, 0.0), logit)
-            store(self.gains, i, sigmoid(logit))
+            store(self.gains, i, fma(sigmoid(logit), 1 - kept, kept))
         self.speech = first(sigmoid(load(hints, HINTS * BANDS)))

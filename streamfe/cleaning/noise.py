@@ -93,9 +93,6 @@ class Denoiser(Dereverberator):
     @kernel
     def step(self, hop: Hop) -> bool:
         if self.subtract(hop):
-            gains = self.mask.gains
-            self.mask.advance(self.cues)
-            for i in range(0, BANDS, LANES):
-                store(gains, i, fma(load(gains, i), 1 - self.kept, self.kept))
-            self.bands.scale(hop.spectrum, gains)
+            self.mask.advance(self.cues, self.kept)
+            self.bands.scale(hop.spectrum, self.mask.gains)
         return True

@@ -251,7 +251,7 @@ def test_the_mask_equals_pytorch():
     cues = 3 * torch.randn(20, 4, 64)
     expected = net(cues.flatten(1)[None])[0][0].sigmoid().detach().numpy()
     for step, row in zip(cues.numpy(), expected, strict=True):
-        call(Mask.advance, mask, step)
+        call(Mask.advance, mask, step, 0.0)
         np.testing.assert_allclose([*mask.gains, mask.speech], row, atol=1e-4)
 
 
