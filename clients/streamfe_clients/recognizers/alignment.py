@@ -17,6 +17,8 @@ from streamfe_clients.recognizers.words import Word, is_unspaced
 
 STEP_S = 0.02  # of the encoder's output
 _SMOOTHING_STEPS = 7
+_PAUSE_STEPS = 6  # longer than the closure of a p, t or k
+_OVERHANG_STEPS = 5  # of the last word's end, which a word may also have been given
 
 Heads = list[tuple[Any, Any]]  # each head's queries (tokens, size) and keys (steps, size)
 
@@ -101,3 +103,24 @@ def _begins_a_word(piece: str, last: str) -> bool:
     if not piece or piece[0].isspace():
         return bool(piece)
     return piece[0].isalnum() and any(map(is_unspaced, piece[0] + last[-1:] + last.strip()[:1]))
+
+
+def without_opening_pause(word: Word, quiet: NDArray[np.bool_]) -> Word:
+    """The decoder turns to a word as soon as the last one ends, so a pause falls to the later.
+
+    `quiet` is true for each step that is near the level of the background.
+    """
+    first, stop = round(word.start_s / STEP_S), round(word.end_s / STEP_S)
+    edges = np.flatnonzero(np.diff(np.r_[0, quiet[first:stop], 0])).reshape(-1, 2)
+    for begin, end in reversed(edges.tolist()):
+        before, after = np.sum(~quiet[first : first + begin]), stop - first - end
+        if end - begin >= _PAUSE_STEPS and after and before <= after + _OVERHANG_STEPS:
+            return word._replace(start_s=(first + end) * STEP_S)
+    return word
+
+
+def quiet_steps(rows: NDArray[np.float32]) -> NDArray[np.bool_]:
+    """From Whisper's rows: those in the lowest third of the range of their levels."""
+    levels = np.log10(np.sum(10.0**rows, axis=1))[::2]
+    low, high = np.percentile(levels, [5, 95])
+    return np.asarray(levels < low + (high - low) / 3)

@@ -92,10 +92,11 @@ class Hearing(NamedTuple):
     def is_speech(self) -> bool:
         """Neither sign will do alone: Whisper doubts lone words, and the tokens of rare languages.
 
-        The numbers were chosen with whisper-tiny, on sounds, digits and Common Voice sentences.
+        The numbers were chosen with whisper-tiny, on sounds, digits, Common Voice and calls.
         """
-        doubt = self.no_speech - self.log_probability / 4
-        return self.no_speech < 0.3 or doubt < 0.75 + 0.04 * min(self.seconds, 10)
+        if self.no_speech < 0.3 or self.log_probability > -0.6:
+            return True
+        return self.no_speech - self.log_probability / 4 < 0.75 + 0.04 * min(self.seconds, 10)
 
 
 class Whisper:
@@ -200,6 +201,8 @@ class Whisper:
             starts = alignment.token_starts(heads, len(opening) - 1, max(len(rows) // 2, 1))
         text = str(self._tokenizer.decode(tokens, skip_special_tokens=True)).strip()
         words = alignment.timed_words(tokens, starts, self._tokenizer)
+        quiet = alignment.quiet_steps(rows)
+        words = [alignment.without_opening_pause(word, quiet) for word in words]
         return Hearing(text, words, no_speech, float(scores.mean()), languages, seconds, fault)
 
     def _logits(self, encoded: Any, tokens: list[int]) -> Any:
