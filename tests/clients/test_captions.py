@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamfe_clients.recognizers import Utterance, Word
-from streamfe_clients.recognizers.alignment import best_path
+from streamfe_clients.recognizers.alignment import best_path, without_opening_pause
 from streamfe_clients.recognizers.language import StreamLanguage
 from streamfe_clients.recognizers.transcripts import Transcript
 from streamfe_clients.recognizers.words import on_the_clock, split_words
@@ -139,6 +139,15 @@ def test_words_are_moved_out_of_pauses_and_past_what_was_muted():
         ("three", 9.1, 9.5),
         ("late", 9.99, 10),
     )
+
+
+def test_a_pause_that_opens_a_word_is_cut_off_and_a_stop_or_a_closing_pause_is_not():
+    def start_of(steps):
+        quiet = np.array([step == "." for step in steps])
+        return without_opening_pause(Word("a", 0, 0.02 * len(steps)), quiet).start_s
+
+    assert start_of("xx..........xxxxxx") == pytest.approx(0.24)
+    assert start_of("xxxx....xxxxxx") == start_of("xxxxxxxxxxxx..........xx") == 0
 
 
 def test_the_path_through_the_attention_is_the_best_of_all():

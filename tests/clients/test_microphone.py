@@ -90,6 +90,16 @@ def test_a_device_that_insists_on_its_own_format_is_mixed_down(portaudio, channe
     assert portaudio.streams[-1].closed
 
 
+def test_a_reference_channel_comes_apart_from_the_mean_of_the_others(portaudio):
+    portaudio.plug_in("Array", 16000, 3)
+    portaudio._initialize()
+    audio = np.random.default_rng(0).uniform(-1, 1, (1600, 3))
+    portaudio.on_start = lambda stream: stream.deliver(audio)
+    (block,) = Microphone(reference_channel=0).blocks(0.1)
+    np.testing.assert_allclose(block.samples, audio[:, 1:].mean(axis=1), atol=1e-6)
+    np.testing.assert_allclose(block.reference, audio[:, 0], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("wanted", "index"),
     [(None, 0), (2, 2), ("2", 2), ("headSET", 1), ("usb mic", 2), ("built", 0)],

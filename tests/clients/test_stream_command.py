@@ -42,6 +42,12 @@ def test_a_file_gives_the_librarys_features(server, tmp_path, speech):
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), extract(stereo, 22050, deltas=1))
 
 
+def test_the_audio_that_comes_back_is_saved(server, tmp_path, speech):
+    arguments = [SAMPLE, "-p", "voice", "--save-audio", tmp_path / "back.flac"]
+    assert finish(start(server, *arguments))[0] == 0
+    np.testing.assert_array_equal(soundfile.read(tmp_path / "back.flac", dtype="int16")[0], speech)
+
+
 def test_the_client_does_without_numba(server, tmp_path):
     profiled = {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
     command = ["stream", SAMPLE, "--url", server.ws_url, "-o", tmp_path / "out.npy"]

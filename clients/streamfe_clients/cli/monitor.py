@@ -20,8 +20,10 @@ from streamfe_clients.cli.options import (
     Channel,
     Device,
     Preset,
+    ReferenceChannel,
     Settings,
     parse_settings,
+    with_echo_cancelled,
     with_learned_detector,
 )
 
@@ -35,6 +37,7 @@ _PAGE, _TERMINAL = "The web page", "The terminal view"
 def monitor(
     device: Device = None,
     channel: Channel = None,
+    reference_channel: ReferenceChannel = None,
     preset: Preset = "robust",
     settings: Settings = None,
     state: Annotated[
@@ -59,7 +62,8 @@ def monitor(
     name: Annotated[str, typer.Option(help="That stream.", rich_help_panel=_TERMINAL)] = "mic",
 ) -> None:
     """Watch the microphone live: its level, its spectrum, the features and the environment."""
-    if url and (device or settings or state or preset != "robust" or channel is not None):
+    picks_channels = (channel, reference_channel) != (None, None)
+    if url and (device or settings or state or preset != "robust" or picks_channels):
         raise OptionError(
             "with --url, the publisher chooses --device, --channel, --preset, --set and --state"
         )
@@ -77,14 +81,18 @@ def monitor(
     from streamfe_clients.microphone import Microphone, MicrophoneError
     from streamfe_server.source import Source
 
-    options = with_learned_detector(parse_settings(settings))
+    options = with_learned_detector(
+        with_echo_cancelled(parse_settings(settings), reference_channel)
+    )
     resolve(preset, options)
     with ExitStack() as stack:
         try:
-            microphone = stack.enter_context(Microphone(device, channel=channel))
+            microphone = stack.enter_context(
+                Microphone(device, channel=channel, reference_channel=reference_channel)
+            )
             source = Source(microphone, preset, options, state)
         except MicrophoneError as error:
-            if device is not None or channel is not None:
+            if device is not None or picks_channels:
                 raise
             say(f"{str(error)[0].upper()}{str(error)[1:]}. Playing a synthesised sample instead.")
             source = None

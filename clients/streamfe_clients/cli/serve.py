@@ -6,7 +6,16 @@ from typing import Annotated, Any
 import typer
 
 from streamfe.errors import OptionError
-from streamfe_clients.cli.options import Channel, Device, Mic, Preset, Settings, parse_settings
+from streamfe_clients.cli.options import (
+    Channel,
+    Device,
+    Mic,
+    Preset,
+    ReferenceChannel,
+    Settings,
+    parse_settings,
+    with_echo_cancelled,
+)
 from streamfe_server import defaults
 
 _ACCESS, _LIMITS, _SCALE = "Access", "Limits, per worker", "Scale and logs"
@@ -29,6 +38,7 @@ def serve(
     mic: Mic = False,
     device: Device = None,
     channel: Channel = None,
+    reference_channel: ReferenceChannel = None,
     preset: Preset = "robust",
     settings: Settings = None,
     name: Annotated[str, typer.Option(help="The name of the microphone's stream.")] = "mic",
@@ -106,11 +116,11 @@ def serve(
 
     Flags other than the microphone's are also environment variables, such as STREAMFE_TOKEN.
     """
-    for_microphone = device or channel is not None or settings or state
+    for_microphone = device or (channel, reference_channel) != (None, None) or settings or state
     if not mic and (for_microphone or preset != "robust" or name != "mic"):
         raise OptionError(
-            "--device, --channel, --preset, --set, --name and --state go with --mic; "
-            "a client chooses its own preset when it connects"
+            "--device, --channel, --reference-channel, --preset, --set, --name and --state go "
+            "with --mic; a client chooses its own preset when it connects"
         )
 
     from streamfe_server import run
@@ -126,5 +136,6 @@ def serve(
     from streamfe_clients.microphone import Microphone
     from streamfe_server.source import Source
 
-    with Microphone(device, channel=channel) as microphone:
-        run(server, Source(microphone, preset, parse_settings(settings), state, name))
+    options = with_echo_cancelled(parse_settings(settings), reference_channel)
+    with Microphone(device, channel=channel, reference_channel=reference_channel) as microphone:
+        run(server, Source(microphone, preset, options, state, name))
