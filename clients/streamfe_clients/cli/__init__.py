@@ -11,6 +11,7 @@ from streamfe_clients.cli.signals import INTERRUPTED, quiet_ctrl_c, tidy_death
 
 COMMANDS = (
     "monitor",
+    "clean",
     "extract",
     "segment",
     "serve",

@@ -1,6 +1,5 @@
 """`streamfe extract`: audio from files, a pipe or the microphone to feature files."""
 
-import gc
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
@@ -29,6 +28,7 @@ from streamfe_clients.cli.options import (
     with_learned_detector,
 )
 from streamfe_clients.cli.signals import INTERRUPTED, end_stdin, stop_on_signal
+from streamfe_clients.cli.startup import without_garbage_collection
 
 if TYPE_CHECKING:
     from streamfe_clients.extraction.run import Extraction
@@ -98,7 +98,7 @@ def extract(
         raise OptionError("--per-speaker takes one Kaldi data directory, and not --mic")
     reading = reading_from(context)
 
-    with _without_garbage_collection():
+    with without_garbage_collection():
         from streamfe.presets import for_features_alone, resolve
 
         options = with_echo_cancelled(parse_settings(settings), reference_channel)
@@ -134,17 +134,6 @@ def extract(
         _record(extraction, device, duration, cmvn_stats)
     else:
         _convert(extraction, inputs, jobs, cmvn_stats)
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """numba makes many objects that last. Scanning them would slow both the start and the exit."""
-    gc.disable()
-    try:
-        yield
-        gc.freeze()
-    finally:
-        gc.enable()
 
 
 def _convert(
