@@ -14,6 +14,7 @@ from scipy.signal import resample_poly
 
 from streamfe import FrontEnd
 from streamfe.frames import joined
+from streamfe_clients.cleaning.plot import Spectrogram
 from streamfe_clients.cli import main
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import COMPILE_S, STREAMFE
@@ -109,6 +110,14 @@ def test_a_folder_is_cleaned_and_drawn_and_a_bad_file_stops_nothing(clean, call)
     assert made == {*(f"out/{n}.wav" for n in names), *(f"plots/{n}.png" for n in names)}
     expected = from_the_library(call[0][:RATE], denoise="learned")
     np.testing.assert_array_equal(read("out/deep/$a$.wav"), expected)
+
+
+@pytest.mark.parametrize("seconds", [2, 14, 70])
+def test_the_plot_shows_a_tone_at_its_time_and_level(seconds):
+    times, picture = np.arange(seconds * RATE) / RATE, Spectrogram()
+    picture.add((np.sin(2000 * np.pi * times) * (times > seconds / 2)).astype(np.float32))
+    assert np.mean(picture.levels > -9) == pytest.approx(0.5, abs=0.015)
+    assert picture.levels[-2] == pytest.approx(10 * np.log10(0.5), abs=0.1)
 
 
 @pytest.mark.parametrize(

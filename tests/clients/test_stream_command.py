@@ -48,6 +48,16 @@ def test_the_audio_that_comes_back_is_saved(server, tmp_path, speech):
     np.testing.assert_array_equal(soundfile.read(tmp_path / "back.flac", dtype="int16")[0], speech)
 
 
+def test_a_reference_channel_is_sent_and_its_echo_is_gone_from_the_audio(server, tmp_path, speech):
+    played = speech[: 6 * 16000]
+    heard = np.r_[np.zeros(800, np.int16), played[:-800] // 3]
+    soundfile.write(tmp_path / "call.wav", np.c_[played, heard], 16000)
+    arguments = ["-p", "voice", "--reference-channel", "0", "-o", tmp_path / "back.wav"]
+    assert finish(start(server, tmp_path / "call.wav", *arguments))[0] == 0
+    back = soundfile.read(tmp_path / "back.wav", dtype="int16")[0]
+    assert len(back) == len(heard) and back[48000:].std() < heard[48000:].std() / 10
+
+
 def test_the_client_does_without_numba(server, tmp_path):
     profiled = {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
     command = ["stream", SAMPLE, "--url", server.ws_url, "-o", tmp_path / "out.npy"]

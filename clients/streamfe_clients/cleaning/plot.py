@@ -39,7 +39,8 @@ class Spectrogram:
     @property
     def levels(self) -> Floats:
         power = self._sketch.rows.sum(axis=1)
-        parts = np.array_split(power, min(len(power), _LEVEL_POINTS))
+        edges = np.linspace(0, len(power), min(len(power), _LEVEL_POINTS) + 1).round().astype(int)
+        parts = np.split(power, edges[1:-1])
         return np.asarray(10 * np.log10([part.mean() + _FLOOR for part in parts]))
 
 
