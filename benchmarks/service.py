@@ -3,6 +3,7 @@
     python -m benchmarks.service cost       CPU per second of audio, against an app that only echoes
     python -m benchmarks.service eager      messages a second for 50 clients that never wait
     python -m benchmarks.service live       300 real-time streams, alone and beside bulk work
+    python -m benchmarks.service voice      how many cleaned streams keep a p99 under 50 ms
     python -m benchmarks.service cold       such streams, while the other presets are compiled
     python -m benchmarks.service soak       memory while connections come and go
 
@@ -12,6 +13,7 @@ The server is pinned to one core, and the load comes from the others.
 import argparse
 import asyncio
 import io
+import json
 import os
 import struct
 import subprocess
@@ -20,6 +22,8 @@ import tempfile
 import time
 from collections import deque
 from contextlib import contextmanager, nullcontext, suppress
+from functools import cache
+from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
 import psutil
@@ -27,12 +31,14 @@ import soundfile
 import uvloop
 from fastapi import FastAPI, WebSocket, WebSocketDisconnect
 
+from streamfe import FrontEnd
 from streamfe.data import SAMPLE
 from tests.rigs.cluster import Daemon, redis_server
 from tests.rigs.server import free_port, serve
 from tests.rigs.sounds import with_echo
 
-MESSAGE_S = 0.02
+MESSAGE_S, MESSAGE_ROWS = 0.02, 2
+ALLOWED_P99_MS = 50
 SPEECH = soundfile.read(SAMPLE, dtype="int16")[0]
 STREAM = "/v1/stream?sample_rate=16000"
 CORES = sorted(os.sched_getaffinity(0))
@@ -43,7 +49,7 @@ echo = FastAPI()
 @echo.websocket("/v1/stream")
 async def echo_stream(websocket: WebSocket):
     await websocket.accept()
-    await websocket.send_text("ready")
+    await websocket.send_json({"type": "echoing"})
     with suppress(WebSocketDisconnect):
         while True:
             await websocket.send_bytes(await websocket.receive_bytes())
@@ -63,13 +69,16 @@ CLEANING = "&preset=voice&echo=cancel&denoise=learned&channels=2&reference_chann
 
 
 class Client(asyncio.Protocol):
-    """Just enough WebSocket, because a library's client would cost more than the server does."""
+    """Just enough WebSocket, because a library's client would cost more than the server does.
 
-    def __init__(self, path):
-        self.path, self.ready = path, asyncio.Event()
+    A message is answered once its rows have come, but for the `held_rows` that await more audio.
+    """
+
+    def __init__(self, path, held_rows):
+        self.path, self.held_rows, self.ready = path, held_rows, asyncio.Event()
         self.buffer, self.sent, self.rows, self.in_order = b"", 0, 0, True
         self.due, self.latencies = deque(), []
-        self.upgraded = self.eager = False
+        self.upgraded = self.eager = self.is_echoed = self.found_echo = False
         self.messages = STEREO if "reference_channel" in path else MESSAGES
 
     def connection_made(self, transport):
@@ -84,8 +93,8 @@ class Client(asyncio.Protocol):
     def speak(self, offset=0):
         self.transport.write(self.messages[(self.sent + offset) % len(self.messages)])
         self.sent += 1
-        if self.sent > 1:  # the first 20 ms do not fill a frame
-            self.due.append(time.perf_counter())
+        if self.rows_due > 0:
+            self.due.append((self.rows_due, time.perf_counter()))
 
     def data_received(self, data):
         data = self.buffer + data
@@ -99,31 +108,51 @@ class Client(asyncio.Protocol):
             if len(data) < start + size:
                 break
             at = start + size
-            if opcode == 2:
+            if opcode == 2 and self.is_echoed:
+                self.frames(MESSAGE_ROWS, self.rows)
+            elif opcode == 2:
                 self.frames(*struct.unpack_from("<IQ", data, start + 4))
             elif opcode == 1:
-                self.ready.set()
+                self.text(json.loads(data[start:at]))
             elif opcode == 9:
                 self.transport.write(masked(10, data[start:at]))
         self.buffer = data[at:]
 
+    def text(self, fields):
+        if fields["type"] == "echoing":
+            self.is_echoed, self.held_rows = True, 0
+        self.found_echo |= fields.get("delay_ms") is not None
+        self.ready.set()
+
     def frames(self, rows, first):
         self.in_order &= first == self.rows
         self.rows += rows
-        if self.due:
-            self.latencies.append(time.perf_counter() - self.due.popleft())
+        while self.due and self.due[0][0] <= self.rows:
+            self.latencies.append(time.perf_counter() - self.due.popleft()[1])
         if self.eager:
             self.speak()
 
     @property
+    def rows_due(self):
+        return MESSAGE_ROWS * self.sent - self.held_rows
+
+    @property
     def whole(self):
-        """Every frame of 410 samples at a hop of 160 has come, once and in order."""
-        return self.in_order and self.rows == (320 * self.sent - 410) // 160 + 1
+        """Every frame has come, once and in order."""
+        return self.in_order and self.rows == self.rows_due
+
+
+@cache
+def held_rows(path):
+    """How far the library's own rows are behind the audio, with the options of this query."""
+    query = dict(parse_qsl(urlsplit(path).query))
+    options = {name: query[name] for name in query.keys() & {"preset", "echo", "denoise"}}
+    return 100 - len(FrontEnd(**options).push(SPEECH[:16000]))
 
 
 async def connect(port, path=STREAM, waits=True):
-    loop = asyncio.get_running_loop()
-    _, client = await loop.create_connection(lambda: Client(path), "127.0.0.1", port)
+    client = Client(path, held_rows(path))
+    await asyncio.get_running_loop().create_connection(lambda: client, "127.0.0.1", port)
     await asyncio.wait_for(client.ready.wait(), 60) if waits else await asyncio.sleep(0.01)
     return client
 
@@ -150,8 +179,12 @@ async def settle(clients):
         client.latencies.clear()
 
 
+def latency_ms(clients, percentiles):
+    return 1e3 * np.percentile(np.concatenate([c.latencies for c in clients]), percentiles)
+
+
 def delays(clients):
-    p50, p99 = 1e3 * np.percentile(np.concatenate([c.latencies for c in clients]), [50, 99])
+    p50, p99 = latency_ms(clients, [50, 99])
     broken = sum(not client.whole for client in clients)
     return f"p50 {p50:5.1f} ms  p99 {p99:5.1f} ms  streams that lost a frame: {broken}"
 
@@ -319,6 +352,41 @@ async def live(options):
             )
 
 
+async def voice(options):
+    """Adds streams, a tenth of a core's worth at a time, until two steps in a row are too slow."""
+    seconds, clients = options.seconds or 5, []
+
+    async def holds(count):
+        """Whether the server keeps up with so many streams, and the share of its core in use."""
+        while len(clients) < count:
+            clients.append(await connect(server.port, STREAM + CLEANING))
+        for _ in range(2):  # the filter costs nothing until a new stream's echo is found
+            await settle(clients)
+        cpu, began = cpu_seconds(process), time.perf_counter()
+        await talk(clients, seconds)
+        load = (cpu_seconds(process) - cpu) / (time.perf_counter() - began)
+        found = sum(client.found_echo for client in clients)
+        print(f"  {count:4} streams  {delays(clients)}  CPU {load:4.0%}  echo found in {found}")
+        is_whole = all(client.whole for client in clients)
+        return is_whole and latency_ms(clients, 99) < ALLOWED_P99_MS, load
+
+    with serve() as server:
+        process = pinned(server.process.pid)
+        print(f"voice with echo=cancel and denoise=learned, in 20 ms messages, {seconds:g} s a row")
+        is_held, load = await holds(few := min(8, options.streams))
+        most, misses, memory = few * is_held, 0, megabytes(process)
+        counts = {min(round(tenths / 10 * few / load), options.streams) for tenths in range(5, 16)}
+        for count in sorted(count for count in counts if count > few):
+            is_held, _ = await holds(count)
+            most, misses = (count, 0) if is_held else (most, misses + 1)
+            if misses == 2:
+                break
+        if added := len(clients) - few:
+            print(f"  memory: {(megabytes(process) - memory) / added:.2f} MB a stream")
+    bound = "" if misses else "at least "
+    print(f"one core holds {bound}{most} streams with a p99 under {ALLOWED_P99_MS} ms")
+
+
 async def cold(options):
     """The server starts with no kernels. The compiler's process has to share its core."""
     with (
@@ -375,7 +443,8 @@ async def soak(options):
 
 
 if __name__ == "__main__":
-    parts = {"cost": cost, "eager": eager, "live": live, "cold": cold, "soak": soak, "bulk": flood}
+    parts = {part.__name__: part for part in (cost, eager, live, voice, cold, soak)}
+    parts["bulk"] = flood
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts, nargs="?", default="cost")
     parser.add_argument("--seconds", type=float)

@@ -5,6 +5,7 @@ import http.server
 import json
 import shutil
 import subprocess
+import tarfile
 import threading
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from tests.rigs.server import COMPILE_S, PATIENCE_S, free_port, serve
 from tests.rigs.sounds import with_echo
 
 PACKAGE = Path(__file__).parents[2] / "clients" / "js"
+RELEASED = Path(__file__).parents[1] / "fixtures" / "client-a163c8f.tgz"
 HOSTS = ("127.0.0.2", "127.0.0.3")
 
 # It sends half of the audio, says so, and sends the rest once it is told to.
@@ -164,6 +166,40 @@ def test_node_sends_a_reference_and_a_bad_one_does_no_harm(project, server, spee
     parts = [front_end.push(heard, played), front_end.push(heard[:500]), front_end.flush()]
     np.testing.assert_allclose(result["audio"], joined(parts).audio, rtol=0, atol=2**-16)
     assert len(result["reports"]) == 4
+
+
+OF_THE_SECOND_RELEASE = """
+import { readFileSync } from "node:fs";
+import { Stream, Subscription } from "./package/streamfe_js/index.js";
+const [url, preset] = process.argv.slice(2);
+const settings = { sampleRate: 16000, encoding: "s16le", snapshotSeconds: 1, timed_events: false };
+const stream = await Stream.open(url, { ...settings, preset, name: preset });
+const subscription = await Subscription.open(url, preset);
+await stream.send(readFileSync("speech.raw").subarray(0, 96000));
+stream.end();
+const results = [];
+for (const client of [stream, subscription]) {
+  const [values, events] = [[], []];
+  for await (const item of client) {
+    if (item.type === "frames") for (const value of item.features) values.push(value);
+    else if ("frame" in item && !item.timed) events.push([item.type, item.frame]);
+  }
+  results.push([values, events]);
+}
+console.log(JSON.stringify(results));
+"""
+
+
+@pytest.mark.parametrize("preset", ["robust", "voice"])
+def test_the_second_releases_package_publishes_and_subscribes(project, server, speech, preset):
+    with tarfile.open(RELEASED) as package:
+        for member in package:
+            (path := project / member.name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(package.extractfile(member).read())
+    front_end = FrontEnd(preset)
+    frames = joined([front_end.push(speech[:48000]), front_end.flush()])
+    expected = [frames.features.ravel().tolist(), [[e.type, e.frame] for e in frames.events]]
+    assert run_in_node(project, OF_THE_SECOND_RELEASE, server.ws_url, preset) == [expected] * 2
 
 
 def test_the_example_page_hears_an_utterance(speech, tmp_path):

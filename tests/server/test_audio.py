@@ -11,6 +11,9 @@ import pytest
 from scipy.signal import resample_poly
 
 from streamfe import Frames, FrontEnd, extract
+from streamfe.cleaning.model import CleanerModel, load_cleaner
+from streamfe.config import FILE_OPTIONS
+from streamfe.data import FOLDER, SAMPLE
 from streamfe.errors import AudioError
 from streamfe.frames import joined
 from streamfe_clients.client import BlockingStream, BlockingSubscription, Notice
@@ -210,6 +213,32 @@ def test_a_reference_channel_that_cannot_be_is_refused(server, query, words):
     with wire(server, **query) as client:
         code, message, _ = client.refusal()
     assert (code, words in message) == ("bad_option", True), message
+
+
+def test_cleaning_networks_are_offered_by_name_and_never_by_path(tmp_path, speech):
+    arrays = load_cleaner("denoise").arrays
+    ours = tmp_path / "ours.sfc"
+    halved = arrays | {"gain_weights": arrays["gain_weights"] / 2}
+    ours.write_bytes(CleanerModel("denoise", halved).to_bytes())
+    heard, played = with_echo(speech[:16000], 16000)
+    with serve("--model", ours, "--model", f"car={FOLDER / 'echo.sfc'}", ready=False) as server:
+        assert {"ours", "car"} <= set(server.get("/v1/presets").json()["models"])
+        names = {"echo_model": "car", "denoise_model": "ours"}
+        with BlockingStream(server.ws_url, 16000, preset="voice", **CLEANING, **names) as stream:
+            received = frames_of(stream.process([(heard, played)]))
+        assert names.items() <= stream.ready["config"].items()
+        for option in FILE_OPTIONS:
+            with wire(server, **CLEANING, **{option: ours}) as client:
+                code, message, _ = client.refusal()
+            assert (code, "this server's models are" in message) == ("bad_model", True)
+            upload = {"params": {option: str(ours)}, "content": SAMPLE.read_bytes()}
+            answer = server.request("POST", "/v1/extract", **upload)
+            assert answer.json()["code"] == "bad_model"
+        with wire(server, **CLEANING, echo_model="ours") as client:
+            assert client.refusal()[1] == "ours is for denoise_model, and not for echo_model"
+    front_end = FrontEnd("voice", **CLEANING, denoise_model=ours)
+    assert_same(received, joined([front_end.push(heard, played), front_end.flush()]))
+    assert front_end.fingerprint != FrontEnd("voice", **CLEANING).fingerprint
 
 
 def test_the_client_adds_the_reference_as_a_last_channel_and_silence_in_its_place():

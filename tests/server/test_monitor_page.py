@@ -4,6 +4,7 @@ import base64
 import io
 import re
 from contextlib import contextmanager
+from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
 import pytest
@@ -219,13 +220,15 @@ def test_every_preset_and_compensation_is_offered_and_drawn(page):
             page.select_option(control, value)
         assert f"{control[1:]}={value}" in opened.value.url
         opened.value.wait_for_event("framereceived", lambda data: isinstance(data, bytes))
+        return parse_qs(urlsplit(opened.value.url).query)
 
     methods = Config.model_json_schema()["properties"]["compensation"]["enum"]
     expect(page.locator("#compensation option")).to_have_text(methods)
     expect(page.locator("#preset option")).to_have_text(list(PRESETS))
     for method in methods:
         choose("#compensation", method)
-    choose("#preset", "kaldi-fbank")
+    assert choose("#preset", "neural-2")["detector"] == ["learned"]  # its features depend on it
+    assert choose("#preset", "kaldi-fbank")["detector"] == ["learned-2"]
     choose("#rasta", "bandpass")
     choose("#cmn", "sliding")
     wait_until(lambda: len(pixels(page, "delivered")) == 80)

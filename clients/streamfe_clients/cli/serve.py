@@ -33,7 +33,7 @@ def serve(
     host: Annotated[str | None, _flag("The address to listen on.", defaults.HOST)] = None,
     port: Annotated[int | None, _flag("0 takes any free port.", defaults.PORT)] = None,
     model: Annotated[
-        _Names, _flag("Offer a model, a detector or a CMVN file by name.", metavar="[NAME=]PATH")
+        _Names, _flag("Offer a .sfm, .sfd, .sfc or CMVN file by name.", metavar="[NAME=]PATH")
     ] = None,
     mic: Mic = False,
     device: Device = None,

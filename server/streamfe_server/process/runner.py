@@ -83,18 +83,20 @@ def _check_files(settings: Settings) -> None:
 
 
 def _check_model(path: Path) -> None:
+    from streamfe.cleaning.model import read_cleaner
     from streamfe.compensation.model import load_model
     from streamfe.detection.model import load_detector
     from streamfe.formats.cmvn import load_cmvn
 
-    for load in (load_detector, load_cmvn):
+    for load in (load_detector, read_cleaner, load_cmvn):
         with suppress(ModelError):
             load(path)
             return
     try:
         load_model(path)
     except ModelError as error:
-        raise ModelError(f"{error} (--model also takes a detector or a CMVN file)") from None
+        others = "a detector, an echo or noise network, or a CMVN file"
+        raise ModelError(f"{error} (--model also takes {others})") from None
 
 
 def _allow_many_sockets() -> None:

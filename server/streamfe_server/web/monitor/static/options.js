@@ -25,7 +25,9 @@ export class Options {
 
   /** The query of /v1/stream. */
   get query() {
-    const { detector } = this.#catalogue.presets.voice; // the newest
+    const preset = this.#catalogue.presets[this.#chosen.preset];
+    // Features that adapt to speech depend on their preset's own detector.
+    const detector = preset.adapt_to === "speech" ? preset.detector : "learned-2";
     const { environment, ...query } = { ...this.#chosen, detector, audio: true };
     return FIXED_ENVIRONMENT.includes(query.compensation) && environment ? { ...query, environment } : query;
   }
