@@ -212,17 +212,24 @@ def echo_server():
         yield daemon
 
 
+def cases_before(server):
+    queries = {"kaldi-mfcc, before": "&preset=kaldi-mfcc", "robust, before": ""}
+    return {name: (server, query) for name, query in queries.items() if server}
+
+
 async def cost(options):
     with (
         echo_server() as peer,
         serve() as server,
         redis_server() as redis,
         serve("--redis", redis.url) as replica,
+        serve(program=[options.before]) if options.before else nullcontext() as earlier,
     ):
         cases = {
             "echo only": (peer, ""),
             "kaldi-mfcc": (server, "&preset=kaldi-mfcc"),
             "robust": (server, ""),
+            **cases_before(earlier),
             "voice, with its audio": (server, "&preset=voice"),
             "voice, with echo and denoise": (server, CLEANING),
             "robust, published": (server, "&name={}"),
@@ -250,18 +257,24 @@ async def cost(options):
 
 async def eager(options):
     """Each client sends its next 20 ms as soon as the last is answered."""
-    with echo_server() as peer, serve() as server:
+    with (
+        echo_server() as peer,
+        serve() as server,
+        serve(program=[options.before]) if options.before else nullcontext() as earlier,
+    ):
         cases = {
             "echo only": (peer, ""),
             "kaldi-mfcc": (server, "&preset=kaldi-mfcc"),
             "robust": (server, ""),
+            **cases_before(earlier),
         }
         groups = {
             name: [await connect(target.port, STREAM + query) for _ in range(50)]
             for name, (target, query) in cases.items()
         }
-        for client in (*groups["kaldi-mfcc"], *groups["robust"]):
-            client.speak()  # the first 20 ms get no answer
+        for name in cases.keys() - {"echo only"}:
+            for client in groups[name]:
+                client.speak()  # the first 20 ms get no answer
         rounds = {name: [] for name in cases}
         for _ in range(7):
             for name, clients in groups.items():
@@ -287,7 +300,7 @@ async def eager(options):
     for name, results in rounds.items():
         rate, load = np.median(results, axis=0)
         share = np.median(np.divide(results, rounds["echo only"])[:, 0])
-        print(f"  {name:12} {rate:6.0f}  {share:4.0%} of echo's rate  server CPU {load:4.0%}")
+        print(f"  {name:20} {rate:6.0f}  {share:4.0%} of echo's rate  server CPU {load:4.0%}")
 
 
 @contextmanager
@@ -449,6 +462,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=parts, nargs="?", default="cost")
     parser.add_argument("--seconds", type=float)
     parser.add_argument("--streams", type=int, default=300)
+    parser.add_argument("--before", help="for cost and eager: another release's streamfe command")
     parser.add_argument("--url", help=argparse.SUPPRESS)
     parser.add_argument("--kind", help=argparse.SUPPRESS)
     arguments = parser.parse_args()

@@ -133,6 +133,9 @@ def test_monitor_serves_the_page_with_a_microphone_or_without(plugged_in, words,
             url = said.partition("The monitor is at ")[2].split()[0]
             with httpx.Client(base_url=url, trust_env=False, timeout=PATIENCE_S) as client:
                 page, listed = client.get("/").text, client.get("/v1/streams").json()["streams"]
+            for name in streams:
+                with BlockingSubscription(url, name) as subscription:
+                    assert subscription.ready["config"]["detector"] == "learned-2"
         finally:
             process.send_signal(signal.SIGINT)
     assert process.returncode == 0

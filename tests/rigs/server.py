@@ -77,14 +77,14 @@ class Server:
 
 
 @contextmanager
-def serve(*flags, port=0, env=None, ready=True):
+def serve(*flags, port=0, env=None, ready=True, program=STREAMFE):
     """`env` adds to the environment. With `ready`, waits until every kernel is compiled."""
     flags = [str(flag) for flag in flags]
     with tempfile.TemporaryDirectory() as folder:
         log_file = Path(folder, "log")
         with log_file.open("w") as log:
             process = subprocess.Popen(
-                [*STREAMFE, "serve", "--port", str(port), *flags],
+                [*program, "serve", "--port", str(port), *flags],
                 env={**os.environ, **(env or {})},
                 stdin=subprocess.DEVNULL,
                 stderr=log,

@@ -229,6 +229,7 @@ def test_every_preset_and_compensation_is_offered_and_drawn(page):
         choose("#compensation", method)
     assert choose("#preset", "neural-2")["detector"] == ["learned"]  # its features depend on it
     assert choose("#preset", "kaldi-fbank")["detector"] == ["learned-2"]
+    choose("#detector", "energy")
     choose("#rasta", "bandpass")
     choose("#cmn", "sliding")
     wait_until(lambda: len(pixels(page, "delivered")) == 80)

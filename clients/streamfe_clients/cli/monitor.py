@@ -25,6 +25,7 @@ from streamfe_clients.cli.options import (
     parse_settings,
     with_echo_cancelled,
     with_learned_detector,
+    with_newest_detector,
 )
 
 if TYPE_CHECKING:
@@ -81,9 +82,9 @@ def monitor(
     from streamfe_clients.microphone import Microphone, MicrophoneError
     from streamfe_server.source import Source
 
-    options = with_learned_detector(
-        with_echo_cancelled(parse_settings(settings), reference_channel)
-    )
+    options = with_echo_cancelled(parse_settings(settings), reference_channel)
+    # A state file fits only the detector that made it, and those of earlier releases must open.
+    options = with_learned_detector(options) if state else with_newest_detector(preset, options)
     resolve(preset, options)
     with ExitStack() as stack:
         try:

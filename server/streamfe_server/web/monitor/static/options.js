@@ -2,7 +2,7 @@
 
 import { $, setOptions } from "./dom.js";
 
-const OPTIONS = ["echo", "denoise", "cmn", "rasta", "compensation", "deltas"];
+const OPTIONS = ["echo", "denoise", "detector", "cmn", "rasta", "compensation", "deltas"];
 const FIXED_ENVIRONMENT = ["sdcn", "fcdcn"];
 
 export class Options {
@@ -25,10 +25,7 @@ export class Options {
 
   /** The query of /v1/stream. */
   get query() {
-    const preset = this.#catalogue.presets[this.#chosen.preset];
-    // Features that adapt to speech depend on their preset's own detector.
-    const detector = preset.adapt_to === "speech" ? preset.detector : "learned-2";
-    const { environment, ...query } = { ...this.#chosen, detector, audio: true };
+    const { environment, ...query } = { ...this.#chosen, audio: true };
     return FIXED_ENVIRONMENT.includes(query.compensation) && environment ? { ...query, environment } : query;
   }
 
@@ -64,7 +61,10 @@ export class Options {
   #choosePreset(preset) {
     const config = this.#catalogue.presets[preset];
     const { environment, echo = config.echo, denoise = config.denoise } = this.#chosen ?? {}; // these suit any preset
-    this.#chosen = { preset, ...Object.fromEntries(OPTIONS.map((name) => [name, config[name]])), environment, echo, denoise };
+    // Features that adapt to speech depend on their preset's own detector.
+    const detector = config.adapt_to === "speech" ? config.detector : "learned-2";
+    const its = Object.fromEntries(OPTIONS.map((name) => [name, config[name]]));
+    this.#chosen = { preset, ...its, environment, echo, denoise, detector };
   }
 
   #show(values) {
