@@ -54,7 +54,8 @@ def test_python_examples_run(page, server, folder):
         "\n".join(blocks(page, "python")).replace("ws://127.0.0.1:8000", server.ws_url)
     )
     source = (folder / "example.py").read_text()
-    for module in {"lhotse", "onnxruntime", "transformers"} & set(source.split()):
+    extras = {"lhotse", "livekit.agents", "onnxruntime", "pipecat", "transformers"}
+    for module in (name for name in extras if re.search(rf"(from|import) {name}\b", source)):
         pytest.importorskip(module)
     if "encoder.onnx" in source:
         save_a_stand_in_encoder(folder / "encoder.onnx")

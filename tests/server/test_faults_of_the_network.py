@@ -26,6 +26,7 @@ from streamfe_clients.client import BlockingStream, BlockingSubscription, Stream
 from streamfe_server.core.service import Service
 from streamfe_server.settings import Settings
 from tests.rigs.cluster import NGINX_CONF, nginx, redis_server
+from tests.rigs.kernels import cache_without
 from tests.rigs.memory import Network
 from tests.rigs.server import PATIENCE_S, features_of, free_port, serve, wait_until
 from tests.rigs.wire import stalling, wire
@@ -288,12 +289,14 @@ def test_the_first_releases_client_still_publishes_and_subscribes(server, speech
     assert "detector" not in options
 
 
-def test_a_cold_server_compiles_in_another_process(tmp_path, speech):
-    with serve(env={"NUMBA_CACHE_DIR": str(tmp_path)}, ready=False) as server:
-        with wire(server, preset="kaldi-fbank") as client:
+def test_a_cold_server_compiles_in_another_process(server, tmp_path, speech):
+    # `server` has filled the cache. With none, all would be compiled again, at the tests' expense.
+    with serve(env=cache_without("FilterBank.step", tmp_path), ready=False) as cold:
+        with wire(cold, preset="kaldi-fbank") as client:
             client.send(speech[:8000].tobytes())
             assert len(client.finish().indices) == 48
-        assert "Compiling" not in server.logs()
+        assert "Compiling" not in cold.logs()
+    assert any(tmp_path.glob("FilterBank.step-*"))
 
 
 def test_files_are_offered_by_name_and_no_others_are_opened(tmp_path, speech):

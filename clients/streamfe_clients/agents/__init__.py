@@ -1,0 +1,1 @@
+"""What the plug-ins for Pipecat and LiveKit share. It imports neither framework."""
