@@ -102,6 +102,21 @@ def for_features_alone(config: Config) -> Config:
     return config
 
 
+def with_best_detector(
+    preset: str, options: Mapping[str, Any], best: str = "learned-2"
+) -> dict[str, Any]:
+    """`options` with a learned detector, for whatever depends on finding speech.
+
+    One that they name stays. `learned` stays too where another would change the features, or
+    misread the user's `detector_model`.
+    """
+    config = resolve(preset, {"detector": best, **options})
+    if PRESETS[preset].detector == "learned-2":
+        return dict(options)
+    is_bound = config.adapt_to == "speech" or config.detector_model
+    return {"detector": "learned" if is_bound else best, **options}
+
+
 def resolve(preset: str | Config, options: Mapping[str, Any]) -> Config:
     """The preset with `options` laid over it. Values may be text, as flags and queries give."""
     if not isinstance(preset, Config):

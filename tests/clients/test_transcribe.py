@@ -16,6 +16,7 @@ import soundfile
 from streamfe import PRESETS, FrontEnd
 from streamfe.data import SAMPLE
 from streamfe.errors import OptionError
+from streamfe.presets import resolve
 from streamfe_clients.evaluation.listing import words
 from streamfe_clients.recognizers import Transcriber
 from streamfe_clients.recognizers.choice import Choice
@@ -118,6 +119,24 @@ def test_whisper_may_write_as_many_tokens_as_bengali_needs(monkeypatch):
 def test_the_best_front_end_yields_to_the_users_choice(recognizer, preset, given, expected):
     preset, options = Choice(recognizer).front_end(preset, given)
     assert (preset, options.get("dereverb")) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "preset", "given", "detector"),
+    [
+        ("whisper", None, {}, "learned-2"),
+        (None, "robust", {}, "learned-2"),
+        (None, "sphinx", {}, "learned-2"),
+        ("whisper", None, {"detector": "learned"}, "learned"),
+        (None, "robust", {"detector_model": "mine.sfd"}, "learned"),
+        (None, "voice", {"detector_model": "mine.sfd"}, PRESETS["voice"].detector),
+        (None, "robust-2", {}, "learned"),
+    ],
+)
+def test_the_newest_detector_listens_unless_it_would_change_what_was_asked_for(
+    name, preset, given, detector
+):
+    assert resolve(*Choice(name).front_end(preset, given)).detector == detector
 
 
 def test_a_terminal_shows_words_before_the_utterance_ends(speech):

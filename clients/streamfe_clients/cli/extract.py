@@ -25,7 +25,6 @@ from streamfe_clients.cli.options import (
     parse_settings,
     reading_from,
     with_echo_cancelled,
-    with_learned_detector,
 )
 from streamfe_clients.cli.signals import INTERRUPTED, end_stdin, stop_on_signal
 from streamfe_clients.cli.startup import without_garbage_collection
@@ -99,10 +98,12 @@ def extract(
     reading = reading_from(context)
 
     with without_garbage_collection():
-        from streamfe.presets import for_features_alone, resolve
+        from streamfe.presets import for_features_alone, resolve, with_best_detector
 
         options = with_echo_cancelled(parse_settings(settings), reference_channel)
-        config = resolve(preset, with_learned_detector(options) if trim_silence else options)
+        if trim_silence:  # a corpus that is extracted again must keep its rows
+            options = with_best_detector(preset, options, "learned")
+        config = resolve(preset, options)
 
         from streamfe.frontend import FrontEnd
 

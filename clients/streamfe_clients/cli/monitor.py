@@ -24,8 +24,6 @@ from streamfe_clients.cli.options import (
     Settings,
     parse_settings,
     with_echo_cancelled,
-    with_learned_detector,
-    with_newest_detector,
 )
 
 if TYPE_CHECKING:
@@ -78,13 +76,13 @@ def monitor(
         _watch_remote(url, name, token or os.environ.get("STREAMFE_TOKEN"))
         return
 
-    from streamfe.presets import resolve
+    from streamfe.presets import resolve, with_best_detector
     from streamfe_clients.microphone import Microphone, MicrophoneError
     from streamfe_server.source import Source
 
     options = with_echo_cancelled(parse_settings(settings), reference_channel)
-    # A state file fits only the detector that made it, and those of earlier releases must open.
-    options = with_learned_detector(options) if state else with_newest_detector(preset, options)
+    # A state file opens only with the detector that wrote it, and `serve` may share the file.
+    options = with_best_detector(preset, options, "learned" if state else "learned-2")
     resolve(preset, options)
     with ExitStack() as stack:
         try:

@@ -94,21 +94,6 @@ def check_not_the_input(output: Path | None, source: str | None) -> None:
         raise OptionError(f"{output} is the input: choose another output")
 
 
-def with_learned_detector(options: dict[str, str]) -> dict[str, str]:
-    """For commands whose result depends on finding speech, unless the user chose a detector."""
-    return {"detector": "learned", **options}
-
-
-def with_newest_detector(preset: str, options: dict[str, str]) -> dict[str, str]:
-    """The same with `learned-2`, unless the features or the user's model need the first one."""
-    from streamfe.presets import resolve
-
-    first = with_learned_detector(options)
-    config = resolve(preset, first)
-    needs_first = config.adapt_to == "speech" or config.detector_model
-    return first if needs_first else {"detector": "learned-2", **options}
-
-
 def with_echo_cancelled(options: dict[str, str], reference: object) -> dict[str, str]:
     """Whoever gives a reference wants its echo gone, unless they say otherwise."""
     return options if reference is None else {"echo": "cancel", **options}

@@ -19,7 +19,6 @@ from streamfe_clients.cli.options import (
     parse_settings,
     reading_from,
     with_echo_cancelled,
-    with_learned_detector,
 )
 
 
@@ -59,7 +58,7 @@ def segment(
 ) -> None:
     """Find the times of the utterances. --set takes pause_ms, min_speech_ms, max_speech_ms."""
     from streamfe.frontend import FrontEnd
-    from streamfe.presets import resolve
+    from streamfe.presets import resolve, with_best_detector
     from streamfe_clients.extraction.inputs import find_recordings, holds_many, summary_of
     from streamfe_clients.extraction.outputs import inside
     from streamfe_clients.extraction.plot import check_plot
@@ -67,7 +66,7 @@ def segment(
     from streamfe_clients.segmentation.run import segment_audio
 
     options = with_echo_cancelled(parse_settings(settings), reference_channel)
-    config = resolve(preset, with_learned_detector(options))
+    config = resolve(preset, with_best_detector(preset, options))
     many = len(inputs) > 1 or any(map(holds_many, inputs))
     times = TimesOutput(output, format, many=many)
     if plot:

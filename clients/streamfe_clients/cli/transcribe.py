@@ -131,7 +131,7 @@ def transcribe(
             backlog = Backlog(frames_among(subscription, live=True))  # read while the model loads
             config = config_of(subscription.ready)
             if config.detector == "energy":
-                say("this stream takes any sound for speech: publish it with detector=learned")
+                say("this stream takes any sound for speech: publish it with detector=learned-2")
             transcriber = _transcriber(choice, config)
             write = stack.enter_context(_opened(output, transcript, live=True))
             say(f"following {name}; Ctrl-C stops")

@@ -7,7 +7,7 @@ from typing import Any
 
 from streamfe.config import Config
 from streamfe.errors import OptionError
-from streamfe.presets import resolve
+from streamfe.presets import resolve, with_best_detector
 from streamfe_clients.recognizers import own, sphinx, whisper
 from streamfe_clients.recognizers.transcriber import Recognizer
 
@@ -49,9 +49,9 @@ class Choice:
             preset = preset or self.preset
         elif not preset and self.name != "whisper" and given.keys() & {"model", "compensation"}:
             preset = "robust"  # which users' own models and the paper's methods are made for
-        if preset:
-            return preset, self.options(preset, given)
-        return self.preset, self.options(self.preset, {"dereverb": "wpe", **given})
+        if not preset:
+            preset, given = self.preset, {"dereverb": "wpe", **given}
+        return preset, with_best_detector(preset, self.options(preset, given))
 
     def is_whisper(self, config: Config) -> bool:
         return self.name == "whisper" or (not self.name and config.log == "whisper")
@@ -59,10 +59,10 @@ class Choice:
     def options(self, preset: str, given: Mapping[str, Any]) -> dict[str, Any]:
         """The user's options, over the endpointing and the edges that suit the recogniser."""
         given = {**(own.options_of(self.own_class) if self.own_class else {}), **given}
-        config = resolve(preset, given)
-        learned = {"detector": "learned"} if config.detector == "energy" else {}
+        if (config := resolve(preset, given)).detector == "energy":
+            given = with_best_detector(preset, given)
         for_whisper = {"pause_ms": WHISPER_PAUSE_MS, "edges": "reflect-pad"}
-        return {**learned, **(for_whisper if self.is_whisper(config) else {}), **given}
+        return {**for_whisper, **given} if self.is_whisper(config) else given
 
     def recognizer(self, config: Config) -> Recognizer:
         is_whisper = self.is_whisper(config)

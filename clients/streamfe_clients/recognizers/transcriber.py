@@ -69,8 +69,8 @@ class Transcriber:
         self._rate = rate = config.frame_rate
         self._limit = config.max_speech_rows
         self._lead_in = round((_LEAD_IN_S + max(config.min_speech_ms - 30, 0) / 1000) * rate)
-        # The learned probability lingers after a word, so a short pause needs less of a tail.
-        tail_s = _TAIL_S if config.detector == "energy" else config.pause_ms / 5000
+        # The probability of `learned` lingers after a word, so a short pause needs less of a tail.
+        tail_s = config.pause_ms / 5000 if config.detector == "learned" else _TAIL_S
         self._tail = round(min(tail_s, _TAIL_S) * rate)
         self._most_withheld = max(round(config.pause_ms / 1000 * rate) - self._tail, 0)
         # The latest rows before an utterance, or those of a pause that may turn out to be its end.
