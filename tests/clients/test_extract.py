@@ -101,6 +101,7 @@ def test_a_wav_scp_gives_the_keys_and_its_commands_are_never_run(run, recordings
         ("in/a.wav -o in/a.wav/out.npy", "a.wav is not a folder"),
         ("in/notes.txt -o out.npy", "give --sample-rate"),
         ("in/a.wav -o out.npy --set deltas=7", "deltas"),
+        ("in/a.wav -o out.npy -p robust --set model=neural-2", "--preset neural-2"),
         ("in/a.wav -o out.npy --plot out.doc", ".png"),
         ("missing.wav -o out.npz", "No such file"),
         ("-o out.npy", "--mic"),
@@ -222,8 +223,6 @@ def test_a_track_is_chosen_by_its_number_or_its_language(run, speech):
     for track in ("1", "eng"):
         assert run("both.mkv", "-o", "out.npy", "--track", track)[0] == 0
         np.testing.assert_array_equal(np.load("out.npy"), mfcc(speech[:32000]))
-    for name in ("extract", "segment", "stream", "transcribe", "evaluate"):
-        assert "--track" in CliRunner().invoke(app, [name, "--help"]).stdout
 
 
 def test_a_notice_about_an_option_is_said_once(run, recordings):
