@@ -86,6 +86,11 @@ OPTION_SETS = {
     ),
     "ESPnet": ("whisper", {"fft_size": 512, "window_ms": 32, "hop_ms": 8}, oracles.espnet),
     "Parakeet": ("nemo", {"cmn_variance": True, "cmn_unbiased": True, **WHOLE}, oracles.parakeet),
+    "Parakeet TDT": (
+        "nemo",
+        {"bands": 128, "cmn_variance": True, "cmn_unbiased": True, **WHOLE},
+        oracles.parakeet_tdt,
+    ),
 }
 
 
@@ -94,6 +99,15 @@ def test_an_option_set_matches_its_recogniser(name, real_speech):
     preset, options, oracle = OPTION_SETS[name]
     for samples in real_speech[:3]:
         assert_matches(extract(samples, 16000, preset, **options), oracle(samples))
+
+
+@pytest.mark.parametrize("length", [3000, 20000, 32000])
+def test_qwen3_asr_and_voxtral_realtime_need_only_the_steps_in_the_docs(length, real_speech):
+    samples = real_speech[0][9000 : 9000 + length]
+    rows = extract(np.pad(samples, (0, max(8000 - length, 0))), 16000, "whisper-v3")
+    assert_matches(np.pad(clamp(rows), ((0, -len(rows) % 100), (0, 0))), oracles.qwen3_asr(samples))
+    rows = extract(samples, 16000, "whisper-v3")
+    assert_matches((np.maximum(rows, 1.5 - 8) + 4) / 4, oracles.voxtral_realtime(samples))
 
 
 def test_events_and_marks_count_in_stacked_rows(speech):

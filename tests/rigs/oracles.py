@@ -83,6 +83,18 @@ def parakeet(samples):
     return _from_transformers("ParakeetFeatureExtractor")(samples)[:-1]
 
 
+def parakeet_tdt(samples):
+    return _from_transformers("ParakeetFeatureExtractor", feature_size=128)(samples)[:-1]
+
+
+def qwen3_asr(samples):
+    return np.asarray(_from_transformers("Qwen3ASRFeatureExtractor")(samples, padding="longest")).T
+
+
+def voxtral_realtime(samples):
+    return np.asarray(_from_transformers("VoxtralRealtimeFeatureExtractor")(samples)).T
+
+
 def kaldi_hires(samples):
     return kaldi(samples, 40, cepstra=40, high_freq=7600)
 
