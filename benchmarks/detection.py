@@ -55,11 +55,11 @@ DETECTORS = {
 }
 
 
-def endpointed(probabilities):
+def endpointed(probabilities, pause=PAUSE):
     inside, run, quiet, flags = False, 0, 0, []
     for speech in (probabilities >= 0.5).tolist():
         run, quiet = (run + 1, 0) if speech else (0, quiet + 1)
-        inside = quiet <= PAUSE if inside else run >= ONSET
+        inside = quiet <= pause if inside else run >= ONSET
         flags.append(inside)
     return np.array(flags, bool)
 
@@ -186,53 +186,40 @@ def detection(corpus):
     show("CPU µs for 10 ms", (f"{ours:.1f}", f"{theirs:.1f}", f"ratio {ours / theirs:.3f}"))
 
 
-def with_silero_endpoints(frames, samples):
+def with_silero_endpoints(frames, samples, pause):
     probabilities = np.resize(np.pad(silero(samples), (1, 5), "edge"), len(frames))
     marks = np.column_stack([frames.marks, probabilities]).astype(np.float32)
-    marks[:, FLAGS] = marks[:, FLAGS].astype(int) & (31 - SPEECH) | endpointed(probabilities)
+    inside = endpointed(probabilities, pause)
+    marks[:, FLAGS] = marks[:, FLAGS].astype(int) & (31 - SPEECH) | inside
     return Frames(frames.features, 0, marks, with_probability=True)
 
 
-def whisper_material(corpus):
-    """Each set's recordings with their words."""
-    calls = read_listing(corpus / "extra/real/calls.tsv")
-    speakers = speakers_of(corpus / "librispeech/dev.tsv")
-    read = []
-    for simulation, speaker in zip(
-        3 * environments(corpus, ["sounds-15", "sounds-5"]), speakers, strict=True
-    ):
-        clean = [read_at(recording.path, RATE) for recording in speakers[speaker]]
-        text = " ".join(recording.text for recording in speakers[speaker])
-        read.append((scene_of(simulation, speaker, clean, seed=0)[0], text))
-    return {
-        "real calls": [(read_at(r.path, RATE), r.text) for r in calls],
-        "read speech over sounds": read,
-    }
-
-
 def whisper(corpus, model):
-    from streamfe_clients.evaluation.scores import english_for_whisper, word_errors
+    """As in `streamfe transcribe`, on the real calls. Only the probability of speech differs."""
+    from benchmarks.judges import normalised, percent
+    from streamfe_clients.evaluation.scores import word_errors
     from streamfe_clients.recognizers import Transcriber
     from streamfe_clients.recognizers.choice import Choice
 
-    choice, normalise = Choice("whisper", whisper_model=model, language="en"), english_for_whisper()
-    plain = resolve("whisper", {})
-    configs = {"transcribe": resolve(*choice.front_end(None, {})), "Silero": plain, "energy": plain}
+    choice = Choice("whisper", whisper_model=model, language="en")
 
-    def errors(name, samples, text):
-        frames = heard(samples, config := configs[name])
-        frames = with_silero_endpoints(frames, samples) if name == "Silero" else frames
+    def errors(name, call):
+        config = resolve(*choice.front_end(None, {} if name == "Silero" else {"detector": name}))
+        frames = heard(samples := read_at(call.path, RATE), config)
+        if name == "Silero":
+            frames = with_silero_endpoints(frames, samples, config.pause_ms / 10)
         transcriber = Transcriber(choice.recognizer(config), config)
         said = [utterance.text for utterance in (*transcriber.push(frames), *transcriber.finish())]
-        return word_errors(normalise(text), normalise(" ".join(said)))
+        return word_errors(normalised(call.text), normalised(" ".join(said)))
 
-    show(f"word errors, {model}", configs)
-    for title, recordings in whisper_material(corpus).items():
-        words = sum(len(normalise(text).split()) for _, text in recordings)
-        show(
-            f"{title}, {words} words",
-            (sum(errors(name, *r) for r in recordings) for name in configs),
-        )
+    calls = read_listing(corpus / "extra/real/calls.tsv")
+    words = sum(len(normalised(call.text).split()) for call in calls)
+    show(f"{model}, {words} words", ["errors", "% more than Silero"])
+    counts = {}
+    for name in ("Silero", "learned-2"):
+        counts[name] = np.array([errors(name, call) for call in calls])
+        more = percent(counts[name] - counts["Silero"], counts["Silero"], range(len(calls)))
+        show(name, [counts[name].sum(), more])
 
 
 if __name__ == "__main__":
