@@ -1,9 +1,9 @@
-"""The learned detector against Silero VAD and the energy detector, on dev material only.
+"""The learned detectors against Silero VAD and the energy detector, on dev material only.
 
     python -m benchmarks.detection CORPUS            frames, scenes, sounds, digits and CPU time
     python -m benchmarks.detection CORPUS --whisper  Whisper's word errors with each one's endpoints
 
-It needs the extras `train` and `evaluate`. All three probabilities go through the same endpointer.
+It needs the extras `train` and `evaluate`. All probabilities go through the same endpointer.
 """
 
 import argparse
@@ -16,15 +16,16 @@ from pathlib import Path
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, signal, stats
 
 from streamfe import Frames, FrontEnd
 from streamfe.frames import FLAGS, SPEECH, joined
 from streamfe.presets import resolve
 from streamfe.training import recipe
 from streamfe.training.recordings import read_at
-from streamfe.training.scenes import HOP, label
+from streamfe.training.scenes import HOP, audible, label
 from streamfe.training.silero import CHUNK, RATE, Silero
+from streamfe.training.simulation import rms, with_rms
 from streamfe_clients.evaluation.listing import read_listing
 from streamfe_clients.evaluation.run import scene_of
 
@@ -49,6 +50,7 @@ def silero(samples):
 
 
 DETECTORS = {
+    "learned-2": lambda samples: heard(samples, detector="learned-2").speech_probability,
     "learned": lambda samples: heard(samples, detector="learned").speech_probability,
     "Silero": silero,
     "energy": lambda samples: heard(samples).speech_probability,
@@ -140,6 +142,47 @@ def scene_errors(detect, material):
     return {name: 100 * row[:3] / row[3:] for name, row in counts.items()}
 
 
+def word_ends(corpus):
+    """Digits and sentences over faint noise, each with the hop at which its last word ends.
+
+    That is where the clean audio falls 30 dB below its peaks for good, which no detector decides.
+    """
+    digits = sorted(corpus.glob("digits/**/*.flac"))[::12]
+    sentences = [recording.path for recording in read_listing(corpus / "an4/dev.tsv")][:100]
+    random = np.random.default_rng(0)
+    for path in (*digits, *sentences):
+        clean = np.pad(read_at(path, RATE), RATE // 2)
+        clean = clean[: len(clean) // HOP * HOP]
+        spoken = ndimage.binary_opening(audible(clean, range_db=30), np.ones(4))
+        loudness = rms(clean.reshape(-1, HOP)[spoken])
+        noise = signal.lfilter([1], [1, -0.9], random.standard_normal(len(clean)))
+        noise = with_rms(noise, loudness * 10 ** (-random.uniform(20, 40) / 20))
+        yield with_rms(clean + noise, 0.03), np.flatnonzero(spoken)[-1] + 1
+
+
+def lags_ms(detect, material):
+    """From the end of the last word to the last fall of the probability below 0.5."""
+    ends = ((np.flatnonzero(detect(samples) >= 0.5), end) for samples, end in material)
+    # Frame t is complete 25 ms after hop t begins.
+    return [10 * (frames[-1] + 1 - end) + 25 for frames, end in ends if len(frames)]
+
+
+def muffled(corpus):
+    """Read speech through a low-pass filter at 800 Hz, and which of its frames are speech."""
+    lowpass = signal.butter(8, 800, fs=RATE, output="sos")
+    for recording in read_listing(corpus / "librispeech/dev.tsv")[::3]:
+        clean = label(read_at(recording.path, RATE), SILERO)
+        yield with_rms(signal.sosfilt(lowpass, clean.samples), 0.03), clean.speech[1:]
+
+
+def share_kept(detect, material):
+    kept = []
+    for samples, speech in material:
+        inside = endpointed(detect(samples))
+        kept.append(inside[speech[: len(inside)]])
+    return 100 * np.concatenate(kept).mean()
+
+
 def starts(detect, clips):
     return sum(endpointed(detect(samples)).any() for samples in clips)
 
@@ -147,7 +190,7 @@ def starts(detect, clips):
 def microseconds_per_frame(samples):
     """The learned detector's cost is what it adds to a front end that gets 10 ms chunks."""
     chunks = list(samples[: len(samples) // HOP * HOP].reshape(-1, HOP))
-    pushes = {kind: FrontEnd("robust", detector=kind).push for kind in ("learned", "energy")}
+    pushes = {kind: FrontEnd("robust", detector=kind).push for kind in ("learned-2", "energy")}
     jobs = {kind: lambda push=push: [push(c) for c in chunks] for kind, push in pushes.items()}
     jobs["Silero"] = lambda: SILERO.probabilities(samples)
     best = dict.fromkeys(jobs, np.inf)
@@ -156,7 +199,7 @@ def microseconds_per_frame(samples):
             start = time.process_time()
             job()
             best[name] = min(best[name], 1e6 * (time.process_time() - start) / len(chunks))
-    return best["learned"] - best["energy"], best["Silero"]
+    return best["learned-2"] - best["energy"], best["Silero"]
 
 
 def show(title, cells):
@@ -168,6 +211,11 @@ def detection(corpus):
     real = labelled_recordings(corpus / "extra/real")
     for name, recordings in real.items():
         show(f"frame AUC, {name}", (f"{frame_auc(d, recordings):.4f}" for d in DETECTORS.values()))
+    material = list(word_ends(corpus))
+    lags = [np.percentile(lags_ms(d, material), [50, 90]) for d in DETECTORS.values()]
+    show("ms from a word's end: median, 90%", ("{:.0f}, {:.0f}".format(*lag) for lag in lags))
+    material = list(muffled(corpus))
+    show("% kept, low-passed", (f"{share_kept(d, material):.1f}" for d in DETECTORS.values()))
     material = list(scenes(corpus))
     errors = [scene_errors(detect, material) for detect in DETECTORS.values()]
     for name in errors[0]:
