@@ -143,7 +143,8 @@ def fit(
             weights = 1 + wanted * (opening * (start == 0) - _SPEECH_DISCOUNT)
             if base:
                 # A word's edges cost the same either way. Only a start outside any turn costs more.
-                weights[..., 0] = 1 + _FALSE_START_WEIGHT * (1 - wanted[..., 1])
+                weights[..., 0] += _SPEECH_DISCOUNT * wanted[..., 0]
+                weights[..., 0] += _FALSE_START_WEIGHT * (1 - wanted[..., 1])
             descent.step(functional.binary_cross_entropy_with_logits(logits, wanted, weights))
         report("Training the detector", descent.done, total)
     with torch.no_grad():
