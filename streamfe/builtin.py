@@ -156,7 +156,7 @@ register_family(
             **_WHISPER,
             bands=80,
             audio=True,
-            detector="learned",
+            detector="learned-2",
         ),
         "kaldi-fbank": Preset("Kaldi's log mel energies, without dither", **_KALDI_FBANK),
         "whisper": Preset(

@@ -30,8 +30,8 @@ class Cleaner(SampleStage):
     held = SYNTHESIS - 1
 
     def __init__(self, models: Mapping[Task, CleanerModel]) -> None:
-        steps = {task: _STEPS[task](model) for task, model in models.items()}
-        self.steps: Mapping[str, Step] = dict(steps)
+        steps: dict[str, Step] = {task: _STEPS[task](model) for task, model in models.items()}
+        self.steps = steps
         self.takes_reference = "echo" in steps
         sizes = (MICROPHONE_MEMORY, REFERENCE_MEMORY) if "echo" in steps else (2 * WINDOW, WINDOW)
         self.hop = Hop(*map(History, sizes))

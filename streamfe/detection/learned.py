@@ -23,7 +23,8 @@ from streamfe.engine.structs import Struct, kernel
 from streamfe.frames import MUTED
 
 _BLEND = (0.55, 0.1, 0.35)  # of the word's probability, the turn's, and the turn's mean
-_PAUSE_IN_A_TURN = 0.25
+_RISE, _FALL = 0.6, 0.35  # a step: the shares of the way that `learned-2` follows a word
+_LONE_WORD, _PAUSE_IN_A_TURN = 0.9, 0.3  # what these get from `learned-2`
 _MEAN_RATE = 0.04
 
 
@@ -99,7 +100,7 @@ class LearnedDetector(Stage):
                 self.filled -= self.hop
                 for i in range(0, self.filled, LANES):
                     store(self.samples, i, load(self.samples, self.hop + i))
-        frame.speech_probability = 0.0 if frame.flags & MUTED else self.probability
+        frame.speech_probability = self.when_muted() if frame.flags & MUTED else self.probability
         return True
 
     @kernel
@@ -117,12 +118,35 @@ class LearnedDetector(Stage):
     def blend(self, word: float, turn: float) -> float:
         return _BLEND[0] * word + _BLEND[1] * turn + _BLEND[2] * self.turn_mean
 
+    @kernel
+    def when_muted(self) -> float:
+        return 0.0
+
 
 class WordDetector(LearnedDetector):
-    """`learned-2` follows the words. Well below the threshold, a turn's pauses rank highest."""
+    """`learned-2` follows the words. A long turn lifts words and pauses, but no pause to 0.5."""
 
     stored_as = "WordDetector"
 
+    def __init__(self, model: DetectorModel, framer: Framer, rate: int) -> None:
+        super().__init__(model, framer, rate)
+        self.word = 0.0  # smoothed, so that a click does not count, and a closed "t" does
+
+    def state(self) -> State:
+        return {**super().state(), "word": (self.view("word"), FRACTION)}
+
+    def end_utterance(self) -> None:
+        super().end_utterance()
+        self.word = 0.0
+
     @kernel
     def blend(self, word: float, turn: float) -> float:
-        return max(word, _PAUSE_IN_A_TURN * (turn + self.turn_mean) / 2)
+        change = word * turn - self.word
+        self.word += (_RISE if change > 0 else _FALL) * change
+        in_a_word = _LONE_WORD + (1 - _LONE_WORD) * self.turn_mean
+        return self.word * in_a_word + (1 - self.word) * self.when_muted()
+
+    @kernel
+    def when_muted(self) -> float:
+        """A noise gate or a lost packet inside a turn is a pause like any other."""
+        return _PAUSE_IN_A_TURN * self.turn_mean

@@ -43,7 +43,7 @@ def echo_mixture(scenes: Scenes, hops: int, random: Generator) -> Mixture:
         echo[start:stop] *= _gain(random, -50, -5)
     if random.random() < 0.15:
         echo = _half_suppressed(echo, random)
-        wanted = wanted - noise * np.float32(random.random() < 0.5)
+        wanted -= noise * np.float32(random.random() < 0.5)
     microphone, wanted = _captured(scenes, wanted + echo, wanted, random)
     if random.random() < 0.1:
         microphone, reference, wanted = (_narrowed(x) for x in (microphone, reference, wanted))
@@ -103,7 +103,7 @@ def _far_end(scenes: Scenes, hops: int, random: Generator) -> Floats:
     played = filtered(played, scenes.surroundings.microphone(random, random.uniform(0, 4)))
     if random.random() < 0.15:
         played = _narrowed(played)
-    return np.clip(with_rms(played, 1) * _gain(random, -36, -14), -1, 1)
+    return np.asarray(np.clip(with_rms(played, 1) * _gain(random, -36, -14), -1, 1))
 
 
 def _echo(scenes: Scenes, reference: Floats, random: Generator) -> Floats:
@@ -113,8 +113,8 @@ def _echo(scenes: Scenes, reference: Floats, random: Generator) -> Floats:
         played = with_rms(played * _levelling(played, random), 1)
     if random.random() < 0.7:
         played = _distorted(played, random)
-    cutoff_hz = np.exp(random.uniform(np.log(80), np.log(800)))
-    highpass = signal.butter(random.integers(1, 4), cutoff_hz, "highpass", fs=RATE)
+    cutoff_hz = float(np.exp(random.uniform(np.log(80), np.log(800))))
+    highpass = signal.butter(int(random.integers(1, 4)), cutoff_hz, "highpass", fs=RATE)
     speaker = signal.lfilter(*highpass, scenes.surroundings.microphone(random, 6))
 
     def path(room: Floats) -> Floats:
@@ -126,7 +126,7 @@ def _echo(scenes: Scenes, reference: Floats, random: Generator) -> Floats:
     echo = filtered(played, path(room))
     if random.random() < 0.4:  # the device or a person moves, or the volume is changed
         other = _from_onset(scenes.surroundings.room(random))[: len(room)]
-        other = np.pad(other, (random.integers(12), 0))
+        other = np.pad(other, (int(random.integers(12)), 0))
         change = with_rms(filtered(played, path(other)), rms(echo)) * _gain(random, -25, 0)
         share = wandering(len(echo), random)
         if random.random() < 0.4:
@@ -146,9 +146,11 @@ def _retimed(samples: Floats, random: Generator) -> Floats:
             delay[at:] += random.integers(-5, 6) * HOP
     times = np.arange(len(samples))
     if random.random() < 0.6:
-        return np.take(samples, times - np.abs(delay).astype(np.int64), mode="clip")
-    places = 6 * (times - np.abs(delay + random.normal(0, 80e-6) * times))
-    return np.take(resample(samples, RATE, 6 * RATE), np.rint(places).astype(np.int64), mode="clip")
+        places = times - np.floor(np.abs(delay))
+    else:
+        samples = resample(samples, RATE, 6 * RATE)
+        places = np.rint(6 * (times - np.abs(delay + random.normal(0, 80e-6) * times)))
+    return np.asarray(np.take(samples, places.astype(np.int64), mode="clip"))
 
 
 def _distorted(samples: Floats, random: Generator) -> Floats:
@@ -159,7 +161,7 @@ def _distorted(samples: Floats, random: Generator) -> Floats:
     bent = np.clip(drive + offset, -1, 1) if random.random() < 0.4 else np.tanh(drive + offset)
     bent -= np.median(bent[::50])
     distortion = bent - drive * (bent @ drive) / (drive @ drive + 1e-9)
-    return np.add(samples, with_rms(distortion, 1) * _gain(random, -32, -6), dtype=np.float32)
+    return np.asarray(samples + with_rms(distortion, 1) * _gain(random, -32, -6), np.float32)
 
 
 def _levelling(samples: Floats, random: Generator) -> Floats:

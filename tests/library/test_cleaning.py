@@ -265,3 +265,22 @@ def test_real_devices_do_not_hear_themselves(corpus):
         assert 20 < report.delay_ms < 140, path
         assert not frames.speech[300:].any(), path
     assert len(paths) == 9
+
+
+@pytest.mark.parametrize("task", ["echo", "denoise"])
+def test_training_is_seeded_and_gives_a_network_that_can_be_used(
+    task, real_speech, played, tmp_path
+):
+    pytest.importorskip("torch")
+    pytest.importorskip("onnxruntime")
+    from streamfe.training.recordings import Speech
+    from streamfe.training.trainer import Material, train_cleaner
+
+    material = Material([Speech([x / np.float32(32768) for x in real_speech], [""] * 5)])
+    first, again = (train_cleaner(task, material, hours=0.02, epochs=1) for _ in range(2))
+    assert first.digest == again.digest
+    (path := tmp_path / "ours.sfc").write_bytes(first.to_bytes())
+    heard = echo_of(played)
+    ours, bundled = (run(heard, played, **BOTH, **{f"{task}_model": p})[0] for p in (path, None))
+    assert decibels(heard[-4 * RATE :], ours.audio[-4 * RATE :]) > 6
+    assert not np.array_equal(ours.audio, bundled.audio)

@@ -156,14 +156,19 @@ def test_the_kernel_equals_pytorch(scene):
     np.testing.assert_allclose(listen(audio).speech_probability[::2], expected, atol=2e-3)
 
 
-def test_training_is_seeded_and_gives_a_detector_that_can_be_used(real_speech, tmp_path):
+@pytest.mark.parametrize("kind", ["learned", "learned-2"])
+def test_training_is_seeded_and_gives_a_detector_that_can_be_used(kind, real_speech, tmp_path):
     pytest.importorskip("torch")
     pytest.importorskip("onnxruntime")
     from streamfe.training.recordings import Speech
     from streamfe.training.trainer import Material, train_detector
 
     material = Material([Speech([x / np.float32(32768) for x in real_speech], [""] * 5)])
-    first, again = (train_detector(material, hours=0.02, epochs=1, seed=1) for _ in range(2))
+    base = load_detector() if kind == "learned-2" else None
+    first, again = (train_detector(material, hours=0.02, epochs=1, base=base) for _ in range(2))
     assert first.digest == again.digest
     (path := tmp_path / "ours.sfd").write_bytes(first.to_bytes())
-    assert FrontEnd(detector_model=path).fingerprint != FrontEnd().fingerprint
+    assert (
+        FrontEnd(detector=kind, detector_model=path).fingerprint
+        != FrontEnd(detector=kind).fingerprint
+    )
