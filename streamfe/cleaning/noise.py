@@ -26,7 +26,7 @@ _NEAREST, _TAPS = 3, 18  # hops
 _DECAY = 0.3  # a hop, as in a room that takes half a second to fall silent
 _SOUNDING = 1.0  # over the floor, on average. WPE learns from such hops, and from their tails
 _TAIL = 30  # hops
-_KEPT = 0.3
+_KEPT = 0.3  # the least gain
 
 
 class Dereverberator(Step):
@@ -85,7 +85,6 @@ class Denoiser(Dereverberator):
     def __init__(self, model: CleanerModel) -> None:
         super().__init__()
         self.mask = Mask(model)
-        self.kept = _KEPT
 
     def state(self) -> State:
         return {**super().state(), "mask": self.mask}
@@ -93,6 +92,6 @@ class Denoiser(Dereverberator):
     @kernel
     def step(self, hop: Hop) -> bool:
         if self.subtract(hop):
-            self.mask.advance(self.cues, self.kept)
+            self.mask.advance(self.cues, _KEPT)
             self.bands.scale(hop.spectrum, self.mask.gains)
         return True

@@ -19,10 +19,11 @@ _RELEASE_DB = 30.0  # a second: a loud syllable vouches for the weak sounds afte
 _RISE, _FALL = 8.0, 1.0  # a second: the shares of the way that a level moves up and down
 _MOST_RISE_DB = 10.0  # a second, so that one shout does not shut out the talker's usual voice
 _OPENING_S = 0.5  # of speech, in which the level may rise at any speed
-_RIVAL_S = 0.3  # of weak speech in a row: less may be the end of the main talker's sentence
+_RIVAL_S = 1.2  # of weak speech in a row: less may be a soft phrase of the main talker's
 _PATIENCE_S, _PATIENCE_WITH_BACKGROUND_S = 4.0, 60.0  # of weak speech alone
 _YIELD_DB = 5.0  # a second, after that
 _SAME_DB = 5.0  # a rival this near the background's level is that background
+_FORGET_DB = 0.2  # a second with no speech, as after the television is turned off
 
 
 class NearestTalker(Stage):
@@ -53,6 +54,8 @@ class NearestTalker(Stage):
                 self.hear_rival(level_db)
             elif level_db > self.main_db - _MARGIN_DB:
                 self.hear_main(level_db)
+        else:
+            self.background_db = max(self.background_db - _FORGET_DB * self.hop_s, SILENCE_DB)
         nearness = min(max(0.5 + height_db / (2 * _SOFTNESS_DB), 0.0), 1.0)
         frame.speech_probability = min(frame.speech_probability, nearness)
         return True

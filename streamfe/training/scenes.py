@@ -21,7 +21,7 @@ Flags = NDArray[np.bool_]
 HOP = RATE // 100
 _SPEEDS = (0.8, 0.85, 0.9, 0.95, 1, 1, 1, 1.05, 1.1, 1.15, 1.25)
 _SOUND_SPEEDS = (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1, 1, 1.1, 1.25, 1.4, 1.7)
-_CROWDS = 150
+_CROWDS = 150  # or one for each utterance, if those are fewer
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Scenes:
     ) -> None:
         self.speech = speech
         self.surroundings = Surroundings(sounds, RATE)
-        self.crowds = [self._crowd(random) for _ in range(_CROWDS)]
+        self.crowds = [self._crowd(random) for _ in range(min(_CROWDS, len(speech)))]
 
     def draw(self, hops: int, random: Generator) -> Labelled:
         length, surroundings = hops * HOP, self.surroundings
