@@ -10,8 +10,6 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import time
-
 import kaldi_native_fbank as knf
 import librosa
 import numba
@@ -19,10 +17,10 @@ import numpy as np
 import scipy.fft
 import soundfile
 
+from benchmarks.timing import least_seconds
 from streamfe import FrontEnd, extract
 from streamfe.data import SAMPLE
 
-TURNS = 15
 SAMPLES = np.tile(soundfile.read(SAMPLE, dtype="int16")[0], 3)[: 60 * 16000]
 CHUNKS = list(SAMPLES.reshape(-1, 160))
 
@@ -77,16 +75,6 @@ def scipy_fft(batch):
             scipy.fft.rfft(block)
 
     return run
-
-
-def least_seconds(jobs):
-    best = dict.fromkeys(jobs, np.inf)
-    for _ in range(TURNS):
-        for name, job in jobs.items():
-            start = time.process_time()
-            job()
-            best[name] = min(best[name], time.process_time() - start)
-    return best
 
 
 def microseconds_per_frame(jobs):
