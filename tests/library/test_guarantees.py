@@ -103,6 +103,8 @@ def test_frames_leave_on_time_and_never_change(preset, options, rate, audio):
 
     config = front_end.config
     heard_ms = 2000 - (5 if rate != config.analysis_rate else 0)
+    if options.keys() & {"echo", "denoise"}:  # 30 ms, at 16 kHz, with a resampler to either side
+        heard_ms = 2000 - 30 - 5 * (rate != 16000) - 5 * (config.analysis_rate != 16000)
     whole_windows = int((heard_ms - config.window_ms) // config.hop_ms) + 1
     assert len(early) >= whole_windows // config.stack_stride - front_end.lookahead_frames
 
