@@ -3,12 +3,14 @@
 import hashlib
 import json
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamfe.assembly import assemble, processing_stages, with_resamplers
+from streamfe.audio.blocks import as_float
 from streamfe.audio.samples import in_the_reference, not_audio, to_mono, to_reference
 from streamfe.cleaning.cleaner import Cleaner
 from streamfe.cleaning.model import cleaners_for
@@ -36,6 +38,7 @@ MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8000, 192_000
 _INT16, _FLOAT32 = np.dtype(np.int16), np.dtype(np.float32)
 _empty, _ndarray = np.empty, np.ndarray  # NumPy's module makes each look-up slow
 _NO_SAMPLES, _NO_ROWS = np.empty(0, _FLOAT32), np.empty((0, 0), _FLOAT32)
+_NO_INT16 = np.empty(0, _INT16)
 
 
 class FrontEnd:
@@ -86,15 +89,23 @@ class FrontEnd:
         """
         # In 10 ms chunks this method costs as much as the frame does, so it does little.
         heard: Any = samples
+        played: Any
         if type(heard) is _ndarray and heard.dtype is _INT16 and heard.strides == (2,):
-            run = self._push_int16
+            run, played = self._push_int16, _NO_INT16
         elif type(heard) is _ndarray and heard.dtype is _FLOAT32 and heard.strides == (4,):
-            run = self._push_floats
+            run, played = self._push_floats, _NO_SAMPLES
         else:
             heard = to_mono(heard)
-            run = self._push_int16 if heard.itemsize == 2 else self._push_floats
+            run, played = self._push_int16 if heard.itemsize == 2 else self._push_floats, heard[:0]
         length = len(heard)
-        played = _NO_SAMPLES if reference is None else self._checked_reference(reference, length)
+        if reference is not None:
+            checked = to_reference(reference, length)
+            if not self._takes_reference:
+                self._tell("the reference has no effect without echo=cancel")
+            elif checked.itemsize == heard.itemsize:
+                played = checked
+            else:
+                run, heard, played = self._push_floats, as_float(heard), as_float(checked)
         room = (length + self._spare) // self._hop
         features = _empty((room, self.dim), _FLOAT32)
         marks = _empty((room, self._marks), _FLOAT32)
@@ -161,18 +172,12 @@ class FrontEnd:
             self._trace,
         )
         parts: list[Stateful] = [pipeline, pipeline.framer, *pipeline.stages, *front]
-        entrance: Pipeline | SampleChain = pipeline
-        arguments: tuple[Any, ...] = (_NO_ROWS, _NO_ROWS)
         self._chain = None
         if front or config.audio:
-            entrance = self._chain = SampleChain(self.sample_rate, front, pipeline, config.audio)
-            arguments = (_NO_SAMPLES, False, *arguments, _NO_SAMPLES)
-            parts.append(entrance)
-        self._address = entrance.address
-        self._push_int16, self._push_floats = (
-            native(type(entrance).push, entrance, np.empty(0, dtype), *arguments)
-            for dtype in (_INT16, _FLOAT32)
-        )
+            self._chain = SampleChain(self.sample_rate, front, pipeline, config.audio)
+            parts.append(self._chain)
+        self._address = (self._chain or pipeline).address
+        self._push_int16, self._push_floats = self._entrance(_NO_INT16), self._entrance(_NO_SAMPLES)
         self._flush = native(Pipeline.flush, pipeline, _NO_ROWS, _NO_ROWS)
         self._parts = dict(named_parts(parts))
         self._takes_reference = any(stage.takes_reference for stage in front)
@@ -180,6 +185,13 @@ class FrontEnd:
         self._utterance_lines = [stage.line for stage in holders]
         self._plan_room(front)
         self.frame_count = self.sample_count = self.audio_count = 0
+
+    def _entrance(self, samples: NDArray[Any]) -> Callable[..., Any]:
+        """The kernel that takes samples of this type, and a reference of the same."""
+        rows = _NO_ROWS, _NO_ROWS
+        if self._chain is None:
+            return native(Pipeline.push, self._pipeline, samples, *rows)
+        return native(SampleChain.push, self._chain, samples, samples, False, *rows, _NO_SAMPLES)
 
     def _plan_room(self, front: list[SampleStage]) -> None:
         """A push of n samples finishes at most (n + spare) // hop rows."""
@@ -190,13 +202,6 @@ class FrontEnd:
         self._spare_audio = self._chain.spare if self._chain else 0
         if not all(stage.is_steady for stage in front):
             self._spare += self._spare_audio * self.sample_rate // self._rate + 1
-
-    def _checked_reference(self, reference: ArrayLike, length: int) -> Floats:
-        played = to_reference(reference, length)
-        if self._takes_reference:
-            return played
-        self._tell("the reference has no effect without echo=cancel")
-        return _NO_SAMPLES
 
     def _check_held_frames(self) -> None:
         if any(line.sent for line in self._utterance_lines):

@@ -11,7 +11,7 @@ from streamfe.audio.pcm import MAX_CHANNELS
 from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT
 from streamfe.errors import AudioError
 
-_INT16_STEP = np.float32(1 / FULL_SCALE)
+_PLAIN = ((np.dtype(np.int16), (2,)), (np.dtype(np.float32), (4,)))  # as types and strides
 
 
 def not_audio(samples: NDArray[Any]) -> AudioError:
@@ -55,10 +55,10 @@ def to_mono(audio: ArrayLike) -> NDArray[Any]:
     return np.ascontiguousarray(samples, np.float32)
 
 
-def to_reference(reference: ArrayLike, length: int) -> NDArray[np.float32]:
-    """The loudspeaker's signal as mono float32, if it can go with `length` samples."""
+def to_reference(reference: ArrayLike, length: int) -> NDArray[Any]:
+    """The loudspeaker's signal as mono int16 or float32, if it can go with `length` samples."""
     played: Any = reference
-    is_plain = type(played) is np.ndarray and played.dtype == np.float32 and played.strides == (4,)
+    is_plain = type(played) is np.ndarray and (played.dtype, played.strides) in _PLAIN
     if not is_plain:
         try:
             played = to_mono(reference)
@@ -69,8 +69,8 @@ def to_reference(reference: ArrayLike, length: int) -> NDArray[np.float32]:
             f"the reference has {len(played)} samples and the microphone has {length}: "
             "give both for the same stretch of time, at the same rate"
         )
-    floats: NDArray[np.float32] = played * _INT16_STEP if played.itemsize == 2 else played
-    return floats
+    checked: NDArray[Any] = played
+    return checked
 
 
 def in_the_reference(error: AudioError) -> AudioError:

@@ -12,16 +12,27 @@ from streamfe.cleaning.echo import MICROPHONE_MEMORY, REFERENCE_MEMORY, EchoCanc
 from streamfe.cleaning.hop import History, Hop, Step
 from streamfe.cleaning.model import CleanerModel, Task
 from streamfe.cleaning.noise import Denoiser
-from streamfe.cleaning.transform import HOP, RATE, SYNTHESIS, SYNTHESIS_TAPER, WINDOW
+from streamfe.cleaning.transform import GROUPS, HOP, RATE, SYNTHESIS, SYNTHESIS_TAPER, WINDOW
 from streamfe.engine.compiler import call_step, step_address
 from streamfe.engine.framing import FULL_SCALE, MAX_FLOAT
-from streamfe.engine.lanes import LANES, Floats, fma, load, maximum, minimum, store, zeros
+from streamfe.engine.lanes import (
+    LANES,
+    Floats,
+    copy_lanes,
+    fma,
+    load,
+    maximum,
+    minimum,
+    store,
+    zeros,
+)
 from streamfe.engine.sample_chain import SampleBlock, SampleStage
 from streamfe.engine.state import COUNT, FRACTION, VALUE, State
 from streamfe.engine.structs import kernel
 from streamfe.frames import EchoReport
 
 _DECISIONS = 64  # hops' worth, which is more than a block holds
+_BATCH = 8  # the most hops that are cleaned together
 
 
 class Cleaner(SampleStage):
@@ -34,7 +45,8 @@ class Cleaner(SampleStage):
         self.steps = steps
         self.takes_reference = "echo" in steps
         sizes = (MICROPHONE_MEMORY, REFERENCE_MEMORY) if "echo" in steps else (2 * WINDOW, WINDOW)
-        self.hop = Hop(*map(History, sizes))
+        self.hop = Hop(*(History(size + _BATCH * HOP) for size in sizes))
+        self.heard, self.spectra = zeros(2, _BATCH, GROUPS, 2, LANES)  # of the hops in a batch
         self.table = np.array([(step_address(s, self.hop), s.address) for s in steps.values()])
         self.taper = SYNTHESIS_TAPER
         self.window = zeros(WINDOW)
@@ -81,28 +93,43 @@ class Cleaner(SampleStage):
                 heard = played = self.removed[SYNTHESIS + at - hop.end :]  # always zeros
             else:
                 at = self.received
-                stop = min(taken + hop.end + HOP - at, block.count)
+                stop = min(taken + hop.end + _BATCH * HOP - at, block.count)
                 heard, played = block.samples[taken:stop], block.reference[taken:stop]
                 taken, self.received = stop, at + len(heard)
             hop.microphone.write(at, heard)
             if self.takes_reference:
                 hop.reference.write(at, played)
-            if at + len(heard) == hop.end + HOP:
-                self.clean()
+            start, hops = hop.end, (at + len(heard) - hop.end) // HOP
+            self.clean(start, hops)
+            for i in range(hops):
+                hop.end = start + (i + 1) * HOP
+                self.synthesise(self.heard[i], self.spectra[i])
                 given += self.give(block.out[given:])
         block.count = given
         return True
 
     @kernel
-    def clean(self) -> None:
+    def clean(self, start: int, hops: int) -> None:
+        """One step does all the hops before the next begins, while its weights are in the cache."""
         hop = self.hop
-        hop.advance()
         for index in range(len(self.table)):
-            call_step(self.table[index, 0], self.table[index, 1], hop)
-        self.talker[hop.end // HOP % _DECISIONS] = hop.talker
+            for i in range(hops):
+                hop.end = start + i * HOP
+                hop.advance()
+                decision = hop.end // HOP % _DECISIONS
+                if index:
+                    copy_lanes(hop.spectrum, self.spectra[i])
+                    hop.talker = self.talker[decision]
+                call_step(self.table[index, 0], self.table[index, 1], hop)
+                copy_lanes(self.heard[i], hop.heard)
+                copy_lanes(self.spectra[i], hop.spectrum)
+                self.talker[decision] = hop.talker
+
+    @kernel
+    def synthesise(self, heard: Floats, cleaned: Floats) -> None:
         for i in range(0, WINDOW, LANES):
-            store(hop.spectrum, i, load(hop.heard, i) - load(hop.spectrum, i))
-        hop.transform.inverse(hop.spectrum, self.window)
+            store(heard, i, load(heard, i) - load(cleaned, i))
+        self.hop.transform.inverse(heard, self.window)
         for i in range(0, SYNTHESIS, LANES):
             latest = load(self.window, WINDOW - SYNTHESIS + i)
             summed = fma(latest, load(self.taper, i), load(self.removed, HOP + i))

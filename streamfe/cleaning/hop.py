@@ -1,8 +1,8 @@
 """What the steps of cleaning share: the recent audio, and the spectrum that they work on."""
 
 from streamfe.cleaning.transform import HOP, WINDOW, Transform, new_spectrum
-from streamfe.engine.framing import FULL_SCALE, SAMPLE
-from streamfe.engine.lanes import LANES, Floats, fma, load, spread, store, total, zeros
+from streamfe.engine.framing import FULL_SCALE, SAMPLE, copy_scaled
+from streamfe.engine.lanes import LANES, Floats, copy_lanes, fma, load, spread, total, zeros
 from streamfe.engine.state import State, Stateful
 from streamfe.engine.structs import Struct, kernel
 
@@ -21,12 +21,12 @@ class History(Stateful):
     def write(self, position: int, samples: Floats) -> None:
         """Take in samples whose full scale is 1."""
         ring, size = self.ring, self.size
-        at = position % size
-        for sample in samples:
-            ring[at] = sample * FULL_SCALE
-            if at < WINDOW:
-                ring[size + at] = ring[at]
-            at = at + 1 if at + 1 < size else 0
+        while len(samples):
+            at = position % size
+            part = samples[: size - at]
+            copy_scaled(ring[at:], part, FULL_SCALE)
+            copy_scaled(ring[size + at :], part[: max(WINDOW - at, 0)], FULL_SCALE)
+            position, samples = position + len(part), samples[len(part) :]
 
     @kernel
     def start(self, end: int) -> int:
@@ -60,8 +60,7 @@ class Hop(Struct):
         """Move on to the next hop, whose samples have been written."""
         self.end += HOP
         self.microphone.analyse(self.end, self.transform, self.heard)
-        for i in range(0, self.heard.size, LANES):
-            store(self.spectrum, i, load(self.heard, i))
+        copy_lanes(self.spectrum, self.heard)
         self.is_muted = energy(self.heard) == 0
         self.talker = 1.0
 

@@ -11,6 +11,7 @@ from streamfe.cleaning.bands import BANDS
 from streamfe.config import Config
 from streamfe.data import FOLDER
 from streamfe.engine.archive import Arrays, Format, check_shapes, digest_of, read_shared
+from streamfe.engine.byte_layer import ByteLayer
 from streamfe.engine.lanes import Floats
 from streamfe.engine.recurrent import AXES, Layers, axis_sizes
 from streamfe.errors import ModelError
@@ -41,7 +42,7 @@ class CleanerModel:
 
     @cached_property
     def layers(self) -> Layers:
-        return Layers(self.__getitem__)
+        return Layers(self.__getitem__, ByteLayer)
 
     @cached_property
     def digest(self) -> str:

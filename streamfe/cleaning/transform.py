@@ -6,16 +6,18 @@ spectrum fills whole lanes. It comes from one complex transform of 256 points:
 
     Z = DFT of (x[n] - i x[n + 256]) exp(-iπ n / 512),    X[2m] = Z[m],    X[2m + 1] = Z[255 - m]*
 
-With the points as 16 rows of 16 lanes, that DFT is two matrix products (Cooley and Tukey, 1965).
+With the points as 16 rows of 16 lanes, that DFT is two fast transforms down the columns, with the
+table transposed in between (Cooley and Tukey, 1965).
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from streamfe.engine.complex_lanes import Complex, get, put
-from streamfe.engine.lanes import LANES, Floats, fma, load, padded, shuffle, spread, store, zeros
-from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.lanes import LANES, Floats, load, padded, shuffle, store, zeros
+from streamfe.engine.structs import Struct, subroutine
 from streamfe.engine.tracing import unrolled
 
 RATE, HOP, WINDOW = 16000, 160, 512
@@ -26,7 +28,7 @@ SYNTHESIS = 3 * HOP
 
 _LOW = [lane for i in range(8) for lane in (i, 2 * LANES - 1 - i)]
 _HIGH = [lane for i in range(8, LANES) for lane in (i, 2 * LANES - 1 - i)]
-_EVEN, _ODD_REVERSED = range(0, 2 * LANES, 2), range(2 * LANES - 1, 0, -2)
+_EVEN, _ODD = range(0, 2 * LANES, 2), range(1, 2 * LANES, 2)
 
 
 def new_spectrum() -> Floats:
@@ -46,8 +48,7 @@ def _tapers() -> tuple[Floats, Floats]:
     return padded(analysis), padded(synthesis.ravel())
 
 
-_PRODUCTS = np.outer(np.arange(LANES), np.arange(LANES))
-_DFT, _TWIDDLES = _turns(_PRODUCTS / LANES), _turns(_PRODUCTS / BINS)
+_TWIDDLES = _turns(np.outer(np.arange(LANES), np.arange(LANES)) / BINS)
 _HALF_STEP = _turns(np.arange(BINS) / (2 * WINDOW))
 _ANALYSIS_TAPER, SYNTHESIS_TAPER = _tapers()
 
@@ -69,27 +70,45 @@ def _separate(groups: Floats, rising: Floats, falling: Floats) -> None:
     """Undo `_interleave`, and conjugate, which turns the forward DFT into the inverse."""
     a, b = Complex.at(groups, 0), Complex.at(groups, 1)
     put(rising, 0, shuffle(a.re, b.re, _EVEN), -shuffle(a.im, b.im, _EVEN))
-    put(falling, 0, shuffle(a.re, b.re, _ODD_REVERSED), shuffle(a.im, b.im, _ODD_REVERSED))
+    put(falling, 0, shuffle(a.re, b.re, _ODD[::-1]), shuffle(a.im, b.im, _ODD[::-1]))
 
 
-@kernel
-def _transposed_product(a: Floats, b: Floats, out: Floats) -> None:
-    for i in range(LANES):
-        rr = ii = ri = ir = spread(0.0)
-        for j in range(LANES):
-            (re, im), a_re, a_im = get(b, j), a[j, 0, i], a[j, 1, i]
-            rr, ii = fma(a_re, re, rr), fma(a_im, im, ii)
-            ri, ir = fma(a_re, im, ri), fma(a_im, re, ir)
-        put(out, i, rr - ii, ri + ir)
+def _fft(x: list[Complex]) -> list[Complex]:
+    if len(x) == 1:
+        return x
+    even, odd = _fft(x[::2]), _fft(x[1::2])
+    for k in range(1, len(odd)):
+        angle = -math.tau * k / len(x)
+        quarter = Complex(odd[k].im, -odd[k].re)
+        odd[k] = quarter if 4 * k == len(x) else odd[k] * Complex(math.cos(angle), math.sin(angle))
+    pairs = list(zip(even, odd, strict=True))
+    return [a + b for a, b in pairs] + [a - b for a, b in pairs]
+
+
+@unrolled
+def _transform_columns(points: Floats) -> None:
+    for i, value in enumerate(_fft([Complex.at(points, i) for i in range(LANES)])):
+        value.store(points, i)
+
+
+@unrolled
+def _transpose(points: Floats) -> None:
+    for part in (0, LANES):  # the real ones, and the imaginary
+        places = range(part, 2 * BINS, 2 * LANES)
+        rows = [load(points, at) for at in places]
+        for _ in range(4):
+            pairs = list(zip(rows[::2], rows[1::2], strict=True))
+            rows = [shuffle(a, b, order) for order in (_EVEN, _ODD) for a, b in pairs]
+        for at, row in zip(places, rows, strict=True):
+            store(points, at, row)
 
 
 class Transform(Struct):
     def __init__(self) -> None:
         self.taper, self.half_step = _ANALYSIS_TAPER, _HALF_STEP
-        self.matrix, self.twiddles = _DFT, _TWIDDLES
-        self.points, self.halfway = new_spectrum(), new_spectrum()
+        self.twiddles, self.points = _TWIDDLES, new_spectrum()
 
-    @kernel
+    @subroutine
     def forward(self, samples: Floats, spectrum: Floats) -> None:
         """The spectrum of the first WINDOW samples, under a Hann taper."""
         for i in range(LANES):
@@ -101,7 +120,7 @@ class Transform(Struct):
         for i in range(LANES // 2):
             _interleave(self.points[i], self.points[LANES - 1 - i], spectrum[2 * i :])
 
-    @kernel
+    @subroutine
     def inverse(self, spectrum: Floats, samples: Floats) -> None:
         """The WINDOW samples, still tapered, that have this spectrum."""
         for i in range(LANES // 2):
@@ -113,9 +132,10 @@ class Transform(Struct):
             store(samples, i * LANES, re * (1 / BINS))
             store(samples, i * LANES + BINS, im * (1 / BINS))
 
-    @kernel
+    @subroutine
     def dft(self) -> None:
-        _transposed_product(self.points, self.matrix, self.halfway)
+        _transform_columns(self.points)
         for i in range(LANES):
-            _multiply(self.halfway[i], self.twiddles[i])
-        _transposed_product(self.matrix, self.halfway, self.points)
+            _multiply(self.points[i], self.twiddles[i])
+        _transpose(self.points)
+        _transform_columns(self.points)

@@ -52,6 +52,9 @@ class Complex:
         re, im = fma(a.re, b.re, self.re), fma(a.re, b.im, self.im)
         return Complex(fma(-a.im, b.im, re), fma(a.im, b.re, im))
 
+    def __add__(self, other: "Complex") -> "Complex":
+        return Complex(self.re + other.re, self.im + other.im)
+
     def __sub__(self, other: "Complex") -> "Complex":
         return Complex(self.re - other.re, self.im - other.im)
 

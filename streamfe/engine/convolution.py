@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfe.engine.lanes import LANES, Floats, fma, load, padded, spread, store, zeros
+from streamfe.engine.lanes import LANES, Floats, Lanes, fma, load, padded, spread, store, zeros
 from streamfe.engine.structs import Struct, kernel
 
 
@@ -11,42 +11,60 @@ class Convolution(Struct):
     """Weights of shape (outputs, inputs), for places that lie `stride` inputs apart.
 
     Outputs are made in groups of sixteen, and each group keeps only the span of inputs that it
-    uses. The groups of one place follow those of the place before, and are numbered on from them.
+    uses, widened to the widest. The groups of one place are numbered on from those of the last.
     """
 
     def __init__(self, weights: ArrayLike, stride: int) -> None:
         outputs, inputs = np.shape(weights)
         columns = zeros(inputs + inputs % 2, outputs)
         columns[:inputs, :outputs] = np.transpose(weights)
-        groups, starts = [], []
-        for first in range(0, outputs, LANES):
-            group = columns[:, first : first + LANES]
-            used = np.flatnonzero(group.any(axis=1)) // 2 * 2
-            start, stop = (used[0], used[-1] + 2) if len(used) else (0, 0)
-            groups.append(group[start:stop])
-            starts.append(start)
+        groups = columns.reshape(len(columns), -1, LANES).swapaxes(0, 1)
+        used = np.count_nonzero(groups.reshape(len(groups), -1, 2 * LANES), axis=2) > 0  # by pairs
+        starts, stops = used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)
+        span = 2 * np.where(used.any(axis=1), stops - starts, 0).max()
         self.stride = stride
-        self.weights = padded(np.concatenate(groups))
-        self.starts = np.array(starts, np.int64)
-        self.offsets = np.cumsum([0, *map(len, groups)], dtype=np.int64)
+        self.starts = np.minimum(2 * starts, len(columns) - span)
+        self.weights = padded([groups[i, at : at + span] for i, at in enumerate(self.starts)])
 
     @kernel
     def apply(self, x: Floats, first: int, stop: int, out: Floats) -> None:
         """Fill groups first ... stop - 1 of `out`."""
         groups = len(self.starts)
-        for lowest in range(first, min(first + groups, stop)):
-            place, group = lowest // groups, lowest % groups
-            weights = self.weights[self.offsets[group] : self.offsets[group + 1]]
-            start = place * self.stride + self.starts[group]
-            # Fetching a weight takes as long as using it twice, so places go in pairs.
-            for one in range(lowest, stop, 2 * groups):
-                paired = int(one + groups < stop)
-                here, there = x[start:], x[start + paired * self.stride :]
-                a = b = c = d = spread(0.0)  # two sums each, so that none waits for the one before
-                for i in range(len(weights) >> 1):
-                    even, odd = load(weights, 2 * i * LANES), load(weights, (2 * i + 1) * LANES)
-                    a, b = fma(here[2 * i], even, a), fma(here[2 * i + 1], odd, b)
-                    c, d = fma(there[2 * i], even, c), fma(there[2 * i + 1], odd, d)
-                store(out, one * LANES, a + b)
-                store(out, (one + paired * groups) * LANES, c + d)
-                start += 2 * self.stride
+        # Fetching a weight takes as long as using it twice, so places go in pairs.
+        for lowest in range(first, min(first + groups, stop - groups)):
+            weights, inputs = self.weights[lowest % groups], x[self.start(lowest) :]
+            for one in range(lowest, stop - groups, 2 * groups):
+                here, there = _two_sums(inputs, weights, inputs[self.stride :], weights)
+                store(out, one * LANES, here)
+                store(out, (one + groups) * LANES, there)
+                inputs = inputs[2 * self.stride :]
+        # A group that has no such partner goes with its neighbour.
+        rest = (stop - first) % (2 * groups)
+        end = stop - max(rest - groups, 0)
+        for one in range(stop - min(rest, groups), end, 2):
+            other = min(one + 1, end - 1)
+            here, there = _two_sums(
+                x[self.start(one) :],
+                self.weights[one % groups],
+                x[self.start(other) :],
+                self.weights[other % groups],
+            )
+            store(out, one * LANES, here)
+            store(out, other * LANES, there)
+
+    @kernel
+    def start(self, number: int) -> int:
+        """The first input that the group of this number uses."""
+        place, group = number // len(self.starts), number % len(self.starts)
+        return int(place * self.stride + self.starts[group])
+
+
+@kernel
+def _two_sums(x: Floats, v: Floats, y: Floats, w: Floats) -> tuple[Lanes, Lanes]:
+    """x @ v and y @ w, each in two parts, so that no sum waits for the one before."""
+    a = b = c = d = spread(0.0)
+    for i in range(len(v) >> 1):
+        even, odd = 2 * i * LANES, (2 * i + 1) * LANES
+        a, b = fma(x[2 * i], load(v, even), a), fma(x[2 * i + 1], load(v, odd), b)
+        c, d = fma(y[2 * i], load(w, even), c), fma(y[2 * i + 1], load(w, odd), d)
+    return a + b, c + d

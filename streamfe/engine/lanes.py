@@ -22,7 +22,7 @@ from streamfe.engine.mode import INTERPRET
 from streamfe.engine.structs import kernel
 from streamfe.engine.tracing import unrolled
 
-LANES = tracing.LANES
+LANES, BYTE_SUMS = tracing.LANES, lanes_llvm.BYTE_SUMS
 Lanes: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.float32]
 Doubles: TypeAlias = NDArray[np.float64]
@@ -41,6 +41,8 @@ upper_half = _operations.upper_half  # each lane's upper 16 bits, as a bfloat16
 lower_half = _operations.lower_half
 # (lanes, first, uint32 array): writes first + i for each lane i that is not zero, and counts them
 list_nonzero = _operations.list_nonzero
+# (int8 of shape (pairs, BYTE_SUMS, 16, 2), int16): so many lanes of exact sums of products
+sums_of_bytes = _operations.sums_of_bytes
 absolute = _operations.absolute
 _floor, _floor_log2, _ldexp = _operations.floor, _operations.floor_log2, _operations.ldexp
 _dot_of_vectors = _operations.dot_of_vectors
@@ -136,6 +138,13 @@ def copy(target: NDArray[Any], source: NDArray[Any], count: int) -> None:
     """target[:count] = source[:count], which numba compiles only with its allocator."""
     for i in range(count):
         target[i] = source[i]
+
+
+@kernel
+def copy_lanes(target: Floats, source: Floats) -> None:
+    """All of `source`, whatever its shape."""
+    for i in range(0, source.size, LANES):
+        store(target, i, load(source, i))
 
 
 @kernel

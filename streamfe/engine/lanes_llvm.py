@@ -22,6 +22,7 @@ from streamfe.engine.tracing import (
     writing,
 )
 
+BYTE_SUMS = 6  # as many as AVX2's registers hold, so that each seldom waits for its last result
 _FLOATS, _INTS = floats(LANES), ir.VectorType(ir.IntType(32), LANES)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -128,6 +129,34 @@ def _list_nonzero(vector: StandIn, first: StandIn, indices: StandIn) -> StandIn:
 
 
 list_nonzero = expose(_list_nonzero, types.intp)
+
+
+def _sums_of_bytes(weights: StandIn, words: StandIn) -> tuple[StandIn, ...]:
+    """In the form that LLVM knows as x86's `pmaddwd`: 32 products, and neighbours added."""
+    context, builder = writing.get()
+    table, inputs = (
+        context.make_array(a.kind)(context, builder, a.value) for a in (weights, words)
+    )
+    bytes_, shorts, products = (ir.VectorType(ir.IntType(n), 2 * LANES) for n in (8, 16, 32))
+    rows = builder.bitcast(table.data, bytes_.as_pointer())
+    pairs = builder.bitcast(inputs.data, ir.IntType(32).as_pointer())
+    sums = [cgutils.alloca_once_value(builder, _INTS(None)) for _ in range(BYTE_SUMS)]
+    with cgutils.for_range(builder, builder.extract_value(table.shape, 0)) as loop:
+        pair = builder.load(builder.gep(pairs, [loop.index]), align=2)
+        x = builder.insert_element(_INTS(None), pair, ir.IntType(32)(0))
+        x = builder.bitcast(builder.shuffle_vector(x, x, integers([0] * LANES)), shorts)
+        first = builder.gep(rows, [builder.mul(loop.index, loop.index.type(len(sums)))])
+        for i, running in enumerate(sums):
+            row = builder.load(builder.gep(first, [cgutils.intp_t(i)]), align=1)
+            both = builder.mul(builder.sext(row, products), builder.sext(x, products))
+            even, odd = (
+                builder.shuffle_vector(both, both, integers(range(k, 2 * LANES, 2))) for k in (0, 1)
+            )
+            builder.store(builder.add(builder.load(running), builder.add(even, odd)), running)
+    return tuple(StandIn(LANES_TYPE, builder.sitofp(builder.load(s), _FLOATS)) for s in sums)
+
+
+sums_of_bytes = expose(_sums_of_bytes, types.UniTuple(LANES_TYPE, BYTE_SUMS))
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -64,6 +64,11 @@ def ldexp(vector: Any, exponent: Any) -> Any:
     return np.ldexp(vector, exponent.astype(np.int32))
 
 
+def sums_of_bytes(weights: Any, words: Any) -> Any:
+    pairs = words[: 2 * len(weights)].reshape(-1, 2).astype(np.int32)
+    return tuple(np.einsum("pqlk,pk->ql", weights, pairs).astype(np.float32))
+
+
 def dot_of_vectors(x: Any, y: Any, count: int) -> Any:
     return x[: count * LANES] @ y[: count * LANES]
 

@@ -19,16 +19,16 @@ from streamfe.engine.lanes import (
     whole_lanes,
     zeros,
 )
-from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.structs import Struct, kernel, subroutine
 from streamfe.engine.tracing import unrolled
 
-_MAX_VALUE = 1e6
+MAX_VALUE = 1e6
 _BLOCK = 2 * LANES  # outputs that are summed together
 
 
 @unrolled
 def bounded(x: Lanes, floor: float) -> Lanes:
-    return minimum(maximum(x, floor), _MAX_VALUE)
+    return minimum(maximum(x, floor), MAX_VALUE)
 
 
 class Nonzero(Struct):
@@ -57,6 +57,8 @@ class Layer(Struct):
     16 bits, two share a word.
     """
 
+    Scratch = Nonzero
+
     def __init__(self, weights: Floats, bias: Floats, *, rectified: bool) -> None:
         outputs, inputs = weights.shape
         self.inputs = whole_lanes(inputs)
@@ -69,9 +71,9 @@ class Layer(Struct):
         blocks = bits.view(np.float32).reshape(len(rows) // _BLOCK, -1, self.inputs + 1)
         self.weights = padded(blocks.swapaxes(1, 2))
         self.bias = padded(bias)
-        self.floor = 0.0 if rectified else -_MAX_VALUE
+        self.floor = 0.0 if rectified else -MAX_VALUE
 
-    @kernel
+    @subroutine
     def apply(self, x: Floats, out: Floats, nonzero: Nonzero) -> None:
         pairs = nonzero.pairs_in(x, self.inputs)
         indices, x = nonzero.indices, nonzero.values

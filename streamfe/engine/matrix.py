@@ -16,7 +16,7 @@ from streamfe.engine.lanes import (
     whole_lanes,
     zeros,
 )
-from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.structs import Struct, subroutine
 from streamfe.engine.tracing import unrolled
 
 
@@ -62,7 +62,7 @@ class Matrix(Struct):
         ]
         self.weights = padded(np.reshape(pieces, (-1, LANES)))
 
-    @kernel
+    @subroutine
     def apply(self, x: Floats, out: Floats) -> None:
         """out = weights @ x. Both are whole lanes long, and the padding of x is finite."""
         weights, at = self.weights, 0

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from streamfe.engine.archive import MAX_AXIS, Arrays
+from streamfe.engine.byte_layer import ByteLayer
 from streamfe.engine.lanes import (
     LANES,
     Floats,
@@ -21,7 +22,7 @@ from streamfe.engine.lanes import (
     store,
     zeros,
 )
-from streamfe.engine.layer import Layer, Nonzero
+from streamfe.engine.layer import Layer
 from streamfe.engine.structs import Struct, kernel
 from streamfe.engine.tracing import unrolled
 
@@ -60,12 +61,12 @@ def _tanh(x: Lanes) -> Lanes:
 class Layers(Struct):
     """The weights, which all streams of a model share. `array` gives each by its name in AXES."""
 
-    def __init__(self, array: Callable[[str], Any]) -> None:
+    def __init__(self, array: Callable[[str], Any], kind: type[Layer | ByteLayer] = Layer) -> None:
         self.units = len(array("input_bias"))
-        self.input = Layer(array("input_weights"), array("input_bias"), rectified=True)
-        self.gates = Layer(array("gate_weights"), array("gate_bias"), rectified=False)
-        self.hidden = Layer(array("hidden_weights"), array("hidden_bias"), rectified=True)
-        self.output = Layer(array("output_weights"), array("output_bias"), rectified=False)
+        self.input = kind(array("input_weights"), array("input_bias"), rectified=True)
+        self.gates = kind(array("gate_weights"), array("gate_bias"), rectified=False)
+        self.hidden = kind(array("hidden_weights"), array("hidden_bias"), rectified=True)
+        self.output = kind(array("output_weights"), array("output_bias"), rectified=False)
 
 
 class Recurrent(Struct):
@@ -77,19 +78,19 @@ class Recurrent(Struct):
         self.gates = zeros(4 * layers.units)  # input, forget, candidate, output
         self.cell, self.hidden = zeros(2, layers.units)
         self.output = zeros(len(layers.output.bias))
-        self.nonzero = Nonzero(max(layers.input.inputs, 2 * layers.units))
+        self.scratch: Any = layers.input.Scratch(max(layers.input.inputs, 2 * layers.units))
 
     @kernel
     def advance(self, inputs: Floats) -> None:
         """Take one step, and leave y in `output`."""
         layers, gates, units = self.layers, self.gates, self.layers.units
-        layers.input.apply(inputs, self.activations, self.nonzero)
-        layers.gates.apply(self.activations, gates, self.nonzero)
+        layers.input.apply(inputs, self.activations, self.scratch)
+        layers.gates.apply(self.activations, gates, self.scratch)
         for i in range(0, units, LANES):
             kept = sigmoid(load(gates, units + i)) * load(self.cell, i)
             cell = fma(sigmoid(load(gates, i)), _tanh(load(gates, 2 * units + i)), kept)
             cell = minimum(maximum(cell, -MAX_CELL), MAX_CELL)
             store(self.cell, i, cell)
             store(self.activations, units + i, sigmoid(load(gates, 3 * units + i)) * _tanh(cell))
-        layers.hidden.apply(self.activations, self.hidden, self.nonzero)
-        layers.output.apply(self.hidden, self.output, self.nonzero)
+        layers.hidden.apply(self.activations, self.hidden, self.scratch)
+        layers.output.apply(self.hidden, self.output, self.scratch)

@@ -98,7 +98,7 @@ class SampleChain(Stateful):
     def push(
         self,
         samples: NDArray[Any],
-        reference: Floats,
+        reference: NDArray[Any],
         is_last: bool,
         features: Floats,
         marks: Floats,
@@ -122,13 +122,13 @@ class SampleChain(Stateful):
         return rows, written
 
     @kernel
-    def fill(self, samples: NDArray[Any], reference: Floats) -> None:
+    def fill(self, samples: NDArray[Any], reference: NDArray[Any]) -> None:
         block = self.block
         block.count = len(samples)
         self.taken += len(samples)
         copy_scaled(block.samples, samples, 1.0)
         if self.takes_reference:
-            copy(block.reference, reference, len(reference))
+            copy_scaled(block.reference, reference, 1.0)
             for i in range(len(reference), len(samples)):
                 block.reference[i] = 0.0
 

@@ -9,7 +9,7 @@ numba's internals that this file leans on, to be checked when its pin moves:
 - `AbstractTemplate`, `AttributeTemplate.generic_resolve` and `types.BoundFunction`, for methods
 - `imputils.lower_getattr_generic`, `cgutils.voidptr_t` and `arrayobj.populate_array`, for fields
 - `context.get_function`, `.make_array` and `.cast`, and `Type.key`, by which types are shared
-- the option `_nrt`
+- the options `_nrt` and `no_cfunc_wrapper`
 """
 
 import threading
@@ -152,8 +152,18 @@ def kernel(function: Function) -> Function:
 
     Nothing is compiled until `compiler.native` is asked for an entry point that reaches it.
     """
+    return _register(function, inlined=True)
+
+
+def subroutine(function: Function) -> Function:
+    """A long `kernel` with several callers, which compiles sooner if it is not copied into each."""
+    return _register(function, inlined=False)
+
+
+def _register(function: Function, *, inlined: bool) -> Function:
     KERNELS.add(function)
-    register_jitable(**JIT_OPTIONS, forceinline=True, pipeline_class=InlineCompiler)(function)
+    options = {"forceinline": inlined, "no_cfunc_wrapper": True, "pipeline_class": InlineCompiler}
+    register_jitable(**JIT_OPTIONS, **options)(function)
     if function.__qualname__ != function.__name__:
 
         def call_method(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

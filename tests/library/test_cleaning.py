@@ -247,6 +247,11 @@ def test_the_mask_equals_pytorch():
 
     torch.manual_seed(0)
     net = MaskNet(4)
+    for weights in (p.data for p in net.parameters() if p.ndim == 2):
+        # Whole numbers of steps, the same for all rows, so that rounding to bytes changes nothing.
+        step = weights.abs().max() / 127
+        weights.div_(step).round_()[:, 0] = 127
+        weights.mul_(step)
     mask = Mask(CleanerModel("denoise", {name: a.numpy() for name, a in net.arrays().items()}))
     cues = 3 * torch.randn(20, 4, 64)
     expected = net(cues.flatten(1)[None])[0][0].sigmoid().detach().numpy()

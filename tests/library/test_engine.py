@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from streamfe.engine.byte_layer import ByteLayer, Words
 from streamfe.engine.compiler import call
 from streamfe.engine.convolution import Convolution
 from streamfe.engine.lanes import LANES, exp, load, log, padded, store, whole_lanes, zeros
@@ -78,6 +79,20 @@ def test_a_layer_matches_numpy_however_many_inputs_are_zero(shape, halved):
             call(Layer.apply, layer, padded(x), out, nonzero)
             expected = np.maximum(weights @ x + bias, 0 if rectified else -np.inf)
             np.testing.assert_allclose(out[:outputs], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (129, 17), (96, 600)])
+def test_a_byte_layer_is_off_by_no_more_than_its_rounding_and_never_overflows(shape):
+    random, (outputs, inputs) = np.random.default_rng(0), shape
+    dense, bias = random.standard_normal(shape), random.standard_normal(outputs)
+    words, out = Words(whole_lanes(inputs)), zeros(outputs)
+    for weights in (dense, np.ones(shape), 0 * dense):
+        layer = ByteLayer(weights, bias, rectified=False)
+        for x in (random.standard_normal(inputs), np.full(inputs, -7.0), np.zeros(inputs)):
+            call(ByteLayer.apply, layer, padded(x), out, words)
+            half_steps = np.abs(weights).max(axis=1) / 254
+            error = np.abs(out[:outputs] - weights @ x - bias)
+            assert np.all(error <= half_steps * np.abs(x).sum() + 1e-6)
 
 
 @pytest.mark.parametrize(("outputs", "inputs", "stride"), [(16, 9, 3), (48, 70, 70), (32, 33, 1)])
