@@ -112,10 +112,10 @@ def stream(
         with BlockingStream(
             url, audio.sample_rate, encoding="f32le", **arguments | layout
         ) as client:
-            if mic:
-                say(f"streaming {audio.name}; Ctrl-C stops")
             finish = audio.stop if mic else threading.Thread(target=client.end).start
             with stop_on_signal(finish if audio.is_live else _interrupt):
+                if mic:
+                    say(f"streaming {audio.name}; Ctrl-C stops")
                 items = client.process(blocks)
                 _receive(items, client.ready, output, save_audio, is_live=audio.is_live)
 

@@ -134,8 +134,8 @@ def transcribe(
                 say("this stream takes any sound for speech: publish it with detector=learned-2")
             transcriber = _transcriber(choice, config)
             write = stack.enter_context(_opened(output, transcript, live=True))
-            say(f"following {name}; Ctrl-C stops")
             stack.enter_context(stop_on_signal(threading.Thread(target=subscription.close).start))
+            say(f"following {name}; Ctrl-C stops")
             return _follow(backlog, transcriber, write)
 
         given = with_echo_cancelled(parse_settings(settings), reference_channel)
@@ -159,8 +159,8 @@ def transcribe(
             items = frames_of(audio.blocks, FrontEnd(config, audio.sample_rate))
         write = stack.enter_context(_opened(output, transcript, live=audio.is_live))
         if mic:
-            say(f"listening to {audio.name}; Ctrl-C stops")
             stack.enter_context(stop_on_signal(audio.stop))
+            say(f"listening to {audio.name}; Ctrl-C stops")
         # A file's words must not depend on how fast it is read, so only a microphone can stall.
         stall_s = max(config.pause_ms / 1000, _LEAST_STALL_S) if mic else None
         rows = audio.seconds * config.frame_rate if output and audio.seconds else None
