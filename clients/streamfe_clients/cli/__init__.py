@@ -12,10 +12,12 @@ from streamfe_clients.cli.signals import INTERRUPTED, quiet_ctrl_c, tidy_death
 COMMANDS = (
     "monitor",
     "clean",
+    "check",
     "extract",
     "segment",
     "serve",
     "stream",
+    "record",
     "transcribe",
     "evaluate",
     "train",

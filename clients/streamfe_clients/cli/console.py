@@ -11,6 +11,8 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from streamfe_clients.text import printable as printable
+
 _MOST_REMEMBERED = 1000
 
 # File names and transcripts pass through here, so nothing is read as markup.
@@ -44,11 +46,6 @@ class _WholeWrites(io.FileIO):
 
     def seekable(self) -> bool:
         return False  # with >>, every write goes to the end
-
-
-def printable(text: str) -> str:
-    """`text` with the characters that could steer a terminal written as escapes."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
 def say(message: str) -> None:

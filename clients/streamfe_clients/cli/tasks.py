@@ -12,16 +12,19 @@ _LOG_EVERY_S = 30
 
 
 @contextmanager
-def reporting() -> Iterator[Callable[[str, int, int], None]]:
-    """A function of (step, done, total) that draws bars on a terminal, and elsewhere logs lines."""
+def reporting(*, at_once: bool = True) -> Iterator[Callable[[str, int, int], None]]:
+    """A function of (step, done, total) that draws bars on a terminal, and elsewhere logs lines.
+
+    Unless `at_once`, work that is soon over logs none.
+    """
     tasks: dict[str, TaskID] = {}
-    logged = 0.0
+    logged = time.monotonic()
     with progress() as bars:
 
         def report(step: str, done: int, total: int) -> None:
             nonlocal logged
             if not console.is_terminal and (
-                step not in tasks or time.monotonic() - logged > _LOG_EVERY_S
+                (at_once and step not in tasks) or time.monotonic() - logged > _LOG_EVERY_S
             ):
                 logged = time.monotonic()
                 say(f"{step}: {done} of {total}")

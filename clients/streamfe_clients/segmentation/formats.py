@@ -2,22 +2,20 @@
 
 import json
 import os
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from streamfe.errors import OptionError
 from streamfe.formats.writers import kaldi_key
 from streamfe_clients.segmentation.times import Segmented
+from streamfe_clients.text import csv_cell, no_formula
 
 
 def name_in(form: str, key: str) -> str:
     """The key as the format can hold it."""
     if form in ("rttm", "segments"):
         return os.fsdecode(kaldi_key(key))
-    if form == "csv" and re.match(r"[\t\r\n]|\s*[=+@-]", key):
-        return "'" + key  # or a spreadsheet would run it as a formula
-    return key
+    return no_formula(key) if form == "csv" else key
 
 
 def _rttm(recordings: Sequence[Segmented]) -> str:
@@ -43,16 +41,10 @@ def _json(recordings: Sequence[Segmented]) -> str:
 
 def _csv(recordings: Sequence[Segmented]) -> str:
     return "recording,start,end\n" + "".join(
-        f"{_quoted(name_in('csv', r.key))},{start:.3f},{end:.3f}\n"
+        f"{csv_cell(r.key)},{start:.3f},{end:.3f}\n"
         for r in recordings
         for start, end in r.utterances
     )
-
-
-def _quoted(cell: str) -> str:
-    # The csv module leaves a carriage return bare unless its own lines end in one.
-    needs_quotes = not cell.isprintable() or any(mark in cell for mark in ',;"')
-    return '"' + cell.replace('"', '""') + '"' if needs_quotes else cell
 
 
 def _audacity(recordings: Sequence[Segmented]) -> str:

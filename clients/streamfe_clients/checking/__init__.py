@@ -1,0 +1,1 @@
+"""What `streamfe check` does: reports on recordings and streams, and their formats."""

@@ -1,0 +1,50 @@
+"""Reports on a server's streams. The server measures them, since it alone hears them uncleaned."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from streamfe.frames import Frames
+from streamfe.protocol import ServiceError
+from streamfe.quality import Report
+from streamfe.quality.timeline import Timeline
+from streamfe_clients.checking.run import Checked, Failed
+from streamfe_clients.client import Item, Notice
+from streamfe_clients.client.link import Endpoint
+from streamfe_clients.following import tell
+
+_UNMEASURED = (
+    "the server has not measured it: it has sent under a second of audio, or the server is older "
+    "than 0.2 or was started with --check-audio none"
+)
+
+
+def check_stream(name: str, items: Iterable[Item]) -> Checked | Failed:
+    """The last report that a subscription with `trace` brings. It covers the whole stream."""
+    latest, timeline, missed_rows = None, Timeline(), False
+    for item in items:
+        if isinstance(item, Frames) and len(item):
+            missed_rows |= item.start != timeline.rows
+            noise_db = item.level_db - item.snr_db.clip(0)
+            timeline.add(10 ** (item.level_db / 10), 10 ** (noise_db / 10), item.speech)
+        elif isinstance(item, Notice):
+            latest = item.fields.get("report") if item.type == "quality" else latest
+            tell(item)
+    outcome = _outcome(name, latest)
+    if isinstance(outcome, Checked) and not missed_rows:
+        outcome.timeline = timeline
+    return outcome
+
+
+def check_live_streams(url: str, token: str | None) -> list[Checked | Failed]:
+    """Every published stream as it is now."""
+    streams = Endpoint(url, token, None).get("/v1/streams")["streams"]
+    return [_outcome(stream["name"], stream.get("quality")) for stream in streams]
+
+
+def _outcome(name: str, fields: Mapping[str, Any] | None) -> Checked | Failed:
+    if fields is None:
+        return Failed(name, _UNMEASURED)
+    try:
+        return Checked(name, Report.from_dict(fields))
+    except ValueError:
+        raise ServiceError("not_streamfe", "the server's report cannot be read") from None

@@ -1,0 +1,1 @@
+"""What `streamfe record` does: published audio into files that can be replayed."""
