@@ -127,7 +127,9 @@ def ranking(material):
         members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
         picks = random.integers(len(members), size=(1000, len(members)))
         draws = [np.arange(len(cases)), *(np.concatenate([members[n] for n in p]) for p in picks)]
-        rhos = np.array([[stats.spearmanr(x[d], errors[d])[0] for x in (ours, theirs)] for d in draws])
+        rhos = np.array(
+            [[stats.spearmanr(x[d], errors[d])[0] for x in (ours, theirs)] for d in draws]
+        )
         columns = {"difficulty": rhos[:, 0], "DNSMOS": rhos[:, 1], "lead": rhos[:, 0] - rhos[:, 1]}
         for label, values in columns.items():
             low, high = np.percentile(values[1:], [2.5, 97.5])

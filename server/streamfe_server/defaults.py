@@ -18,5 +18,6 @@ IDLE_SECONDS: Final = 60
 STALL_SECONDS: Final = 30
 DRAIN_SECONDS: Final = 20
 
+CHECK_AUDIO: Final = "published"
 LOG_LEVEL: Final = "info"
 LOG_FORMAT: Final = "auto"

@@ -13,6 +13,8 @@ from prometheus_client import (
 )
 from prometheus_client.multiprocess import MultiProcessCollector
 
+from streamfe.quality import CODES
+
 SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"  # where several workers keep their values
 
 
@@ -27,6 +29,15 @@ class _BulkHistogram(Histogram):
 STREAMS = Gauge("streamfe_streams", "Open streams.", multiprocess_mode="livesum")
 SUBSCRIBERS = Gauge("streamfe_subscribers", "Open subscriptions.", multiprocess_mode="livesum")
 UPLOADS = Gauge("streamfe_uploads", "Uploads in progress.", multiprocess_mode="livesum")
+PROBLEMS = Gauge(
+    "streamfe_stream_problems",
+    "Measured streams whose audio has this problem now.",
+    ["code"],
+    multiprocess_mode="livesum",
+)
+NO_PROBLEM = "none"
+for _code in (*CODES, NO_PROBLEM):
+    PROBLEMS.labels(_code)  # an alert needs the series before its first problem
 FRAMES = Counter("streamfe_frames", "Frames computed.")
 GAPS = Counter("streamfe_gaps", "Gaps reported.", ["cause"])
 ERRORS = Counter("streamfe_errors", "Refusals and failures.", ["code"])

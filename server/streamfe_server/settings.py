@@ -63,6 +63,7 @@ class Settings(BaseSettings):
     stall_seconds: _Seconds = defaults.STALL_SECONDS
     drain_seconds: float = Field(defaults.DRAIN_SECONDS, ge=0, le=86_400)
 
+    check_audio: Literal["published", "all", "none"] = defaults.CHECK_AUDIO
     log_level: Literal["info", "warning", "error"] = defaults.LOG_LEVEL
     log_format: Literal["auto", "text", "json"] = defaults.LOG_FORMAT
 

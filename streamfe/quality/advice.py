@@ -14,12 +14,12 @@ _LOSES_SOUND = ("silent", "clipped", "dropouts")
 class Advice(NamedTuple):
     tone: Literal["plain", "good", "warn", "bad"]
     title: str
-    text: str
+    text: str = ""
 
 
 _LOUD_SOUND = Advice("warn", "Sound, but no speech.", "It is loud, and would be hard to talk over.")
 _SOUND = Advice("plain", "Sound, but no speech.", "Something is heard, and it is not a voice.")
-LISTENING = Advice("plain", "Listening.", "It is quiet, and nobody has spoken for a few seconds.")
+_QUIET = Advice("plain", "Listening.", "It is quiet, and nobody has spoken for a few seconds.")
 _GOOD = Advice("good", "The audio looks good.", "Speech is loud enough and well above the noise.")
 _TELEPHONE = "It has a telephone's band, which recognisers can cope with."
 
@@ -41,5 +41,5 @@ def advice_on(now: Report, muted_for_s: float = 0) -> Advice:
     if speaks:
         return _GOOD._replace(text=" ".join([_GOOD.text, *remarks]))
     if now.noise_db is None or now.noise_db < _AUDIBLE_DB:
-        return LISTENING
+        return _QUIET
     return _LOUD_SOUND if now.noise_db > _LOUD_DB else _SOUND

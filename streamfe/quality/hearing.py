@@ -5,7 +5,7 @@ import numpy as np
 from streamfe.audio.channels import better_signs
 from streamfe.engine.lanes import Floats
 from streamfe.frontend import FrontEnd
-from streamfe.quality.bands import CONFIG, HZ, ROWS, above_rumble, powers
+from streamfe.quality.bands import HZ, ROWS, above_rumble, powers
 from streamfe.quality.bandwidth import speech_spectrum
 from streamfe.quality.hum import Hum
 from streamfe.quality.measures import Tally
@@ -20,9 +20,9 @@ _BOTH = np.ones(2, np.float32)
 
 
 class Hearing:
-    def __init__(self, sample_rate: float, timeline: Timeline | None) -> None:
-        self._front_end = FrontEnd(CONFIG, sample_rate)
-        self.sample_rate = self._front_end.sample_rate
+    def __init__(self, front_end: FrontEnd, timeline: Timeline | None) -> None:
+        self._front_end = front_end
+        self.sample_rate = front_end.sample_rate
         self._estimator, self._hum, self._holes = Estimator(), Hum(), Holes(self.sample_rate)
         self._timeline = timeline
         self._rows = np.empty((0, len(HZ)), np.float32)

@@ -1,6 +1,7 @@
 """The meter: samples in, and at any time a report on them."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -10,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from streamfe.audio.blocks import as_float
 from streamfe.audio.samples import to_mono, to_reference
+from streamfe.config import Config
 from streamfe.engine.lanes import Floats
 from streamfe.frames import EchoReport
-from streamfe.frontend import FrontEnd
+from streamfe.frontend import FrontEnd, checked_rate
 from streamfe.quality.bands import CONFIG
 from streamfe.quality.hearing import Hearing
 from streamfe.quality.measures import Tally
@@ -31,14 +33,21 @@ class Meter:
 
     `sample_rate` is from 8000 to 192000 Hz. With `timeline`, it keeps what a plot needs.
     `echo` is its own canceller's report if it is given a reference, or else yours to set.
+    `build` makes its front end, for a server that compiles in another process.
     """
 
-    def __init__(self, sample_rate: float = 16000, *, timeline: bool = False) -> None:
+    def __init__(
+        self,
+        sample_rate: float = 16000,
+        *,
+        timeline: bool = False,
+        build: Callable[[Config, int], FrontEnd] = FrontEnd,
+    ) -> None:
+        self.sample_rate = checked_rate(sample_rate)
         self.timeline = Timeline() if timeline else None
         self.echo: EchoReport | None = None
         self.muted_for_s = 0.0
-        self._hearing = Hearing(sample_rate, self.timeline)
-        self.sample_rate = self._hearing.sample_rate
+        self._hearing = Hearing(build(CONFIG, self.sample_rate), self.timeline)
         self._judge = Judge()
         self._recent: deque[Tally] = deque(maxlen=RECENT_S)
         self._canceller: FrontEnd | None = None

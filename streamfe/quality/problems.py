@@ -23,7 +23,10 @@ TEXTS: dict[Code, tuple[str, str]] = {
     "silent": ("The input is muted.", "Check the switch, the cable and the chosen input."),
     "no_speech": ("No speech was found.", "Check that this is the right input or channel."),
     "quiet": ("Speech is too quiet.", "Turn the gain up, or move closer."),
-    "clipped": ("The input is clipping.", "Turn the gain down at the source, or move farther away."),
+    "clipped": (
+        "The input is clipping.",
+        "Turn the gain down at the source, or move away.",
+    ),
     "noisy": ("It is noisy.", "Move closer to the microphone, or away from the noise."),
     "hum": ("There is mains hum.", "Check the cables and the earthing, or try another supply."),
     "dropouts": ("Pieces of audio are missing.", "Check the network, or use a larger buffer."),
@@ -91,7 +94,9 @@ class _Evidence:
 
     def weigh(self, reading: float, seconds: float, start: float, end: float) -> None:
         rule = self.rule
-        gain = seconds * min(max((reading - rule.limit) / (rule.sure - rule.limit), -rule.relief), 1)
+        gain = seconds * min(
+            max((reading - rule.limit) / (rule.sure - rule.limit), -rule.relief), 1
+        )
         if not self._amount:
             self._began, self._pending_harm = start, 0.0
         self._amount = min(max(self._amount + gain, 0), rule.needed)
@@ -161,7 +166,10 @@ class Judge:
 
 
 def problem(
-    code: Code, spans: list[tuple[float, float]], severity: float, text: tuple[str, str] | None = None
+    code: Code,
+    spans: list[tuple[float, float]],
+    severity: float,
+    text: tuple[str, str] | None = None,
 ) -> Problem:
     times = tuple((round(start, 2), round(end, 2)) for start, end in spans)
     words = " ".join(text or TEXTS[code])

@@ -1,7 +1,7 @@
 """What is said about a recording or a stream. docs/quality.md defines each field."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, Literal, Self, get_args
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
 
 from pydantic import TypeAdapter
 
@@ -49,14 +49,28 @@ class Report:
 
     @property
     def badness(self) -> tuple[bool, float]:
-        """Sorts those with problems above the rest, and then by difficulty."""
-        unknown = 100 if self.problems else 0
+        """Sorts those with problems above the rest, and then by difficulty.
+
+        Without speech there is no difficulty, and the worst problem's severity stands in.
+        """
+        unknown = 100 * self.problems[0].severity if self.problems else 0
         return bool(self.problems), unknown if self.difficulty is None else self.difficulty
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        fields: dict[str, Any] = _CODEC.dump_python(self, mode="json")
+        return fields
 
-    @classmethod
-    def from_dict(cls, fields: Any) -> Self:
+    def to_json(self) -> bytes:
+        return _CODEC.dump_json(self)
+
+    @staticmethod
+    def from_json(text: str | bytes) -> "Report":
+        return _CODEC.validate_json(text)
+
+    @staticmethod
+    def from_dict(fields: Any) -> "Report":
         """Fields that it does not know are left out, and wrong ones raise ValueError."""
-        return TypeAdapter(cls).validate_python(fields)
+        return _CODEC.validate_python(fields)
+
+
+_CODEC = TypeAdapter(Report)

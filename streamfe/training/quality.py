@@ -106,11 +106,15 @@ class Scenes:
         if kind < 0.35:
             return list(signals)
         if kind < 0.5:
-            response = np.convolve(response, signal.firwin(127, (250, 3600), fs=RATE, pass_zero=False))
+            response = np.convolve(
+                response, signal.firwin(127, (250, 3600), fs=RATE, pass_zero=False)
+            )
         elif kind < 0.56:
             response = telephone(response, RATE)
         elif kind < 0.68:
-            response = faults.muffled(response, random.uniform(800, 4000), random.choice([4, 8, 16]))
+            response = faults.muffled(
+                response, random.uniform(800, 4000), random.choice([4, 8, 16])
+            )
         response = (response / np.abs(np.fft.rfft(response)).max()).astype(np.float32)
         return [reverberate(samples, response) for samples in signals]
 
@@ -202,7 +206,9 @@ def train(data: list[Any], epochs: int) -> Arrays:
     layers = torch.nn.ModuleDict({k: torch.nn.Linear(*v) for k, v in network.LAYERS.items()})
     optimiser = torch.optim.AdamW(layers.parameters(), weight_decay=0.05, fused=True)
     steps = epochs * -(-len(truths) // _BATCH)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=steps, pct_start=0.1)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 4e-3, total_steps=steps, pct_start=0.1
+    )
     scales = torch.tensor([6, 6, 0.15])
     is_quick = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
     for _ in range(epochs):

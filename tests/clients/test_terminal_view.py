@@ -17,6 +17,7 @@ from streamfe.protocol import decode_frames, decode_text, encode_frames
 from streamfe_clients.client import BlockingStream, Notice
 from streamfe_clients.terminal import drawing
 from streamfe_clients.terminal.history import History
+from streamfe_server.core.checkup import Checkup
 from streamfe_server.core.trace import Tracer
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import PATIENCE_S, STREAMFE, serve, wait_until
@@ -31,7 +32,10 @@ def history_of(samples):
     ready = {"preset": "robust", "config": config, "environments": front_end.environments}
     history = History(ready | {"frame_rate": 100})
     frames = front_end.push(samples)
-    history.take(Notice("trace", decode_text(Tracer(front_end.config).message(front_end, frames))))
+    checkup = Checkup(16000)
+    checkup.hear(samples)
+    trace = Tracer(front_end.config).message(front_end, frames, checkup)
+    history.take(Notice("trace", decode_text(trace)))
     history.take(decode_frames(encode_frames(frames), with_probability=True))
     return history
 

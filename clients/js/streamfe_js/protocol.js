@@ -13,7 +13,7 @@ const AUDIO_HEADER_BYTES = 8;
 /**
  * A text message of the server's, or the client's own `reconnecting` or `reconnected`.
  * @typedef {"ready" | "utterance_start" | "utterance_end" | "environment" | "gap" | "flushed"
- *   | "reset" | "restored" | "snapshot" | "warning" | "trace" | "source" | "format" | "draining"
+ *   | "reset" | "restored" | "snapshot" | "warning" | "trace" | "quality" | "source" | "format" | "draining"
  *   | "echo" | "done" | "audio_stopped" | "reconnecting" | "reconnected"} NoticeType
  * @typedef {{ type: NoticeType, [field: string]: any }} Notice
  * @typedef {Frames | Notice} Item

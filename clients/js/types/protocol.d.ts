@@ -11,7 +11,7 @@ export const MUTED: 8;
 /**
  * A text message of the server's, or the client's own `reconnecting` or `reconnected`.
  * @typedef {"ready" | "utterance_start" | "utterance_end" | "environment" | "gap" | "flushed"
- *   | "reset" | "restored" | "snapshot" | "warning" | "trace" | "source" | "format" | "draining"
+ *   | "reset" | "restored" | "snapshot" | "warning" | "trace" | "quality" | "source" | "format" | "draining"
  *   | "echo" | "done" | "audio_stopped" | "reconnecting" | "reconnected"} NoticeType
  * @typedef {{ type: NoticeType, [field: string]: any }} Notice
  * @typedef {Frames | Notice} Item
@@ -68,7 +68,7 @@ export class Frames {
 /**
  * A text message of the server's, or the client's own `reconnecting` or `reconnected`.
  */
-export type NoticeType = "ready" | "utterance_start" | "utterance_end" | "environment" | "gap" | "flushed" | "reset" | "restored" | "snapshot" | "warning" | "trace" | "source" | "format" | "draining" | "echo" | "done" | "audio_stopped" | "reconnecting" | "reconnected";
+export type NoticeType = "ready" | "utterance_start" | "utterance_end" | "environment" | "gap" | "flushed" | "reset" | "restored" | "snapshot" | "warning" | "trace" | "quality" | "source" | "format" | "draining" | "echo" | "done" | "audio_stopped" | "reconnecting" | "reconnected";
 /**
  * A text message of the server's, or the client's own `reconnecting` or `reconnected`.
  */

@@ -8,11 +8,11 @@ from pathlib import Path
 from rich.cells import cell_len
 
 from streamfe.errors import OptionError
-from streamfe_clients.text import csv_cell, printable
 from streamfe.quality.report import VERSION, Report
 from streamfe_clients.checking import wording
 from streamfe_clients.checking.page import page
 from streamfe_clients.checking.run import Results
+from streamfe_clients.text import csv_cell, printable
 
 _MEASURES = [field.name for field in fields(Report) if field.name != "problems"]
 _WIDEST_NAMES = 48  # a longer name pushes only its own row aside

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from streamfe_clients.text import printable
 from streamfe_clients.checking import wording
 from streamfe_clients.checking.plot import plot
 from streamfe_clients.checking.run import MAX_PLOTS, Checked, Results
+from streamfe_clients.text import printable
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -16,7 +16,8 @@ _HEAD = """<!doctype html>
   content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>Audio check</title>
 <style>
-:root { color-scheme: light dark; --soft: #59626e; --line: #d9dde3; --accent: #0b6f6a; --bad: #b3261e }
+:root { color-scheme: light dark }
+:root { --soft: #59626e; --line: #d9dde3; --accent: #0b6f6a; --bad: #b3261e }
 @media (prefers-color-scheme: dark) {
   :root { --soft: #a3acb8; --line: #363c45; --accent: #5fd3c9; --bad: #ff9088 }
 }
@@ -47,7 +48,9 @@ def page(results: Results) -> str:
     parts = [_HEAD, f"<p>{wording.summary(results)}</p>"]
     if len(checked) > 1:
         advice = wording.advice_by_count(results)
-        parts.append(_list(f"<b>{_text(code)}</b> ({n}): {_text(text)}" for code, n, text in advice))
+        parts.append(
+            _list(f"<b>{_text(code)}</b> ({n}): {_text(text)}" for code, n, text in advice)
+        )
     parts += [_table(checked), f'<p class="soft">{_KEY}</p>']
     if results.failed:
         parts.append("<h2>Could not be read</h2>")

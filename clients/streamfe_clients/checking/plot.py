@@ -39,7 +39,9 @@ def plot(report: Report, timeline: Timeline) -> str:
         top += _STRIP + _GAP
     step = next((step for step in _TICKS_S if report.seconds <= 12 * step), report.seconds)
     for second in np.arange(0, report.seconds + 0.01, step).tolist():
-        parts.append(f'<text class="time" x="{second * scale:.0f}" y="{top + 8}">{clock(second)}</text>')
+        parts.append(
+            f'<text class="time" x="{second * scale:.0f}" y="{top + 8}">{clock(second)}</text>'
+        )
     box = f"{-_LEFT} 0 {_LEFT + _WIDTH + 24} {top + 18}"
     about = "Level, spectrum and problems over time"
     return f'<svg viewBox="{box}" role="img" aria-label="{about}">{"".join(parts)}</svg>'

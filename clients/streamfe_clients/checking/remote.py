@@ -13,8 +13,8 @@ from streamfe_clients.client.link import Endpoint
 from streamfe_clients.following import tell
 
 _UNMEASURED = (
-    "the server has not measured it: it has sent under a second of audio, or the server is older "
-    "than 0.2 or was started with --check-audio none"
+    "the server has not measured it: it has sent under a second of audio, or the server is an "
+    "older one, or it was started with --check-audio none"
 )
 
 
@@ -37,12 +37,12 @@ def check_stream(name: str, items: Iterable[Item]) -> Checked | Failed:
 
 def check_live_streams(url: str, token: str | None) -> list[Checked | Failed]:
     """Every published stream as it is now."""
-    streams = Endpoint(url, token, None).get("/v1/streams")["streams"]
+    streams = Endpoint(url, token, None).get("/v1/streams?quality=1")["streams"]
     return [_outcome(stream["name"], stream.get("quality")) for stream in streams]
 
 
 def _outcome(name: str, fields: Mapping[str, Any] | None) -> Checked | Failed:
-    if fields is None:
+    if not (fields and fields.get("seconds")):
         return Failed(name, _UNMEASURED)
     try:
         return Checked(name, Report.from_dict(fields))

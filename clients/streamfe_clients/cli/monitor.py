@@ -152,6 +152,7 @@ def _watch_local(source: "Source") -> None:
     from streamfe_clients.client import Notice
     from streamfe_clients.microphone import frames_of
     from streamfe_clients.terminal.app import watch
+    from streamfe_server.core.checkup import Checkup
     from streamfe_server.core.state import StateFile
     from streamfe_server.core.trace import Tracer
 
@@ -160,7 +161,7 @@ def _watch_local(source: "Source") -> None:
     config = front_end.config.model_dump(mode="json")
     ready = {"preset": source.preset, "config": config, "frame_rate": front_end.frame_rate}
     ready |= {"environments": front_end.environments}
-    tracer = Tracer(front_end.config)
+    tracer, checkup = Tracer(front_end.config), Checkup(front_end.sample_rate)
 
     state = StateFile(front_end, source.state)  # a bad file is refused before the view opens
 
@@ -172,8 +173,10 @@ def _watch_local(source: "Source") -> None:
                     yield Notice("source", {"state": block.state, "message": block.message})
                 if block.lost:
                     yield Notice("gap", {"message": block.message})
+                    checkup.meter.mark_gap()
+                checkup.hear(block.samples)
                 if frames:
-                    yield Notice("trace", decode_text(tracer.message(front_end, frames)))
+                    yield Notice("trace", decode_text(tracer.message(front_end, frames, checkup)))
                     yield frames
                 state.save_if_due()
         finally:

@@ -19,7 +19,9 @@ def record(
     name: Annotated[
         str | None, typer.Option("--name", "--stream", help="Record this stream until it ends.")
     ] = None,
-    every: Annotated[bool, typer.Option("--all", help="Record every stream, until Ctrl-C.")] = False,
+    every: Annotated[
+        bool, typer.Option("--all", help="Record every stream, until Ctrl-C.")
+    ] = False,
     max_mb: Annotated[
         float, typer.Option(min=0.01, max=1e9, help="Stop when the folder holds so many megabytes.")
     ] = 1000,

@@ -105,6 +105,10 @@ def serve(
     redis: Annotated[
         str | None, _flag("Share named streams through Redis.", panel=_SCALE, metavar="URL")
     ] = None,
+    check_audio: Annotated[
+        str | None,
+        _flag("Look for problems in: published, all or none.", defaults.CHECK_AUDIO, _SCALE),
+    ] = None,
     log_level: Annotated[
         str | None, _flag("info, warning or error.", defaults.LOG_LEVEL, _SCALE)
     ] = None,

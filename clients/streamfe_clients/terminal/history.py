@@ -4,12 +4,13 @@ import base64
 import math
 import time
 from collections import deque
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamfe.frames import NO_ENVIRONMENT, Frames
+from streamfe.quality import Advice
 from streamfe_clients.client import Item, Notice
 
 _COLUMN_S = 0.08
@@ -19,12 +20,6 @@ _LOSS_SHOWN_S = 5.0
 _RECENT_S = 0.25
 
 Decibels = NDArray[np.float64]
-
-
-class Advice(NamedTuple):
-    tone: Literal["plain", "good", "warn", "bad"]
-    title: str
-    text: str = ""
 
 
 _LISTENING = Advice("plain", "Listening.")

@@ -72,8 +72,14 @@ async def _open(service: Service, query: StreamQuery, client: Client) -> Stream:
     if query.encoding not in COMPRESSED:
         decoder = PcmDecoder(query.encoding, query.channels, query.channel, query.reference_channel)
     front_end = await _build(service, query, query.sample_rate)
+    which = service.settings.check_audio
+    is_checked = query.trace or which == "all" or (which == "published" and query.name)
     session = Session(
-        front_end, decoder, query.dtype, has_reference=query.reference_channel is not None
+        front_end,
+        decoder,
+        query.dtype,
+        has_reference=query.reference_channel is not None,
+        checkup=await service.checkup(front_end.sample_rate) if is_checked else None,
     )
     ready = session.describe(service.catalogue.public_config(front_end))
     ready |= {"preset": query.preset, "encoding": query.encoding, "channels": query.channels}

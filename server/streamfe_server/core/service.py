@@ -13,6 +13,7 @@ from streamfe.errors import MissingExtraError, StreamfeError
 from streamfe.protocol import ERRORS, ServiceError, encode_text
 from streamfe_server import metrics
 from streamfe_server.core.alarms import Alarms
+from streamfe_server.core.checkup import Checkup
 from streamfe_server.core.query import Catalogue, FrontEndQuery
 from streamfe_server.logs import log
 from streamfe_server.publishing.hub import Hub
@@ -89,6 +90,11 @@ class Service:
         """A front end, built on a thread. One at a time, so that live streams keep the CPU."""
         async with self._building:
             return await asyncio.to_thread(self.catalogue.build, query, sample_rate, trace=trace)
+
+    async def checkup(self, sample_rate: int) -> Checkup:
+        """Built likewise, as it holds a front end of its own."""
+        async with self._building:
+            return await asyncio.to_thread(Checkup, sample_rate)
 
     async def run(self) -> None:
         """The background work, until cancelled."""

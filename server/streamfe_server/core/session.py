@@ -28,6 +28,7 @@ from streamfe.protocol import (
 from streamfe.warmup import compiled_write_marks
 from streamfe_server import metrics
 from streamfe_server.core.bookmark import add_bookmark, read_bookmark
+from streamfe_server.core.checkup import Checkup
 from streamfe_server.core.trace import Tracer
 from streamfe_server.publishing.batch import Batch, Place, gap_message
 
@@ -46,6 +47,7 @@ class Session:
     """`audio` and `control` take the client's messages. Any error ends the session.
 
     With `has_reference`, samples have two columns: the microphone, and what the loudspeaker played.
+    A `checkup` hears the same audio as the front end.
     """
 
     def __init__(
@@ -55,10 +57,12 @@ class Session:
         dtype: str = "float32",
         *,
         has_reference: bool = False,
+        checkup: Checkup | None = None,
     ) -> None:
         self.front_end = front_end
         self.decoder = decoder or PcmDecoder()
         self.dtype = dtype
+        self.checkup = checkup
         self.place = Place(frame=front_end.frame_count)
         self.stream_id: str | None = None  # if the stream is published
         self.tracing = False
@@ -115,7 +119,11 @@ class Session:
                     warnings.append(self.warning("bad_reference", _BAD_REFERENCE))
                 reference, self._told_of_bad_reference = mended, True
         second = front_end.sample_count // front_end.sample_rate
-        batches = self.batches(front_end.push(samples, reference))
+        frames = front_end.push(samples, reference)
+        is_judged = self.checkup and self.checkup.hear(samples, front_end.echo)
+        batches = self.batches(frames)
+        if is_judged and self.tracing:
+            batches += self._quality()
         if front_end.sample_count // front_end.sample_rate > second and (echo := front_end.echo):
             batches.append(self.aside(_report(echo, self.place.frame)))
         for notice in front_end.notices[self._notices_told :]:
@@ -172,6 +180,8 @@ class Session:
     def gap(self, message: str) -> Batch:
         """Audio is missing here."""
         self.front_end.mark_gap()
+        if self.checkup:
+            self.checkup.meter.mark_gap()
         return self._notice(gap_message(self.place.frame, None, "audio_lost", message))
 
     def stop(self) -> Batch:
@@ -191,11 +201,17 @@ class Session:
         marks = bytearray(MARK_BYTES * rows)
         has_events = self._write_marks(frames.full_marks(), marks)
         self._advance(marks[::MARK_BYTES])
-        trace = self._tracer.message(self.front_end, frames) if self.tracing else None
+        trace = self._tracer.message(self.front_end, frames, self.checkup) if self.tracing else None
         messages: list[bytes | str] = [frames_message(frames, self.dtype, marks)]
         if has_events:
             messages += _events_by_row(frames)
         return Batch(before, self.place, messages, rows, trace)
+
+    def _quality(self) -> list[Batch]:
+        """Like a trace message, it goes only to those who ask for them."""
+        if self.checkup is None:
+            return []
+        return [Batch(self.place, self.place, [], trace=self.checkup.message())]
 
     @cached_property
     def _tracer(self) -> Tracer:
@@ -265,6 +281,9 @@ class Session:
     def _end(self, _: object) -> list[Batch]:
         self.ended = True
         batches = self.flush()
+        if self.checkup and self.front_end.sample_count:
+            self.checkup.meter.flush()
+            batches += self._quality()  # traced or not: a subscriber may be about to ask
         if self.decoder.pending_bytes:
             advice = "The audio ends inside a sample: check `encoding` and `channels`."
             batches.append(self.warning("partial_sample", advice))

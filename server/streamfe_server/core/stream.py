@@ -92,6 +92,8 @@ class Stream:
         finally:
             if self._telling_of_stop:
                 self._telling_of_stop.cancel()
+            if self.session.checkup:
+                self.session.checkup.close()
 
     async def audio(self, audio: Audio) -> None:
         """Take PCM bytes, or samples. Returns once the frames are out and the work is paid for."""
@@ -157,6 +159,8 @@ class Stream:
             raise AudioError(
                 f"the stream is at {rate} Hz, and the snapshot was made at {self._sample_rate} Hz"
             )
+        if session.checkup:
+            session.checkup = await self._service.checkup(rate)
         session.front_end, self._sample_rate = front_end, rate
         news = {"sample_rate": rate, "fingerprint": front_end.fingerprint}
         self.ready = self.ready | news
@@ -213,6 +217,8 @@ class Stream:
 
     def _publish(self, batches: list[Batch]) -> None:
         if publication := self._publication:
+            if checkup := self.session.checkup:
+                publication.quality = checkup.now
             for batch in batches:
                 if not batch.private:
                     publication.reached = batch.after

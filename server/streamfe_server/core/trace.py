@@ -11,12 +11,14 @@ from streamfe.engine.lanes import DB
 from streamfe.features.banks import Table
 from streamfe.frames import Frames
 from streamfe.protocol import encode_text
-from streamfe_server.core.advice import Adviser
+from streamfe.quality import Advice
+from streamfe_server.core.checkup import Checkup
 from streamfe_server.core.spectra import spectra
 
 _VERSION = 1
 _LIMIT_DB = 300
 _LOUDNESS_S = 2.5
+_UNMEASURED = Advice("plain", "Not checked.", "The server was started with --check-audio none.")
 
 
 class Tracer:
@@ -24,16 +26,13 @@ class Tracer:
 
     def __init__(self, config: Config) -> None:
         self._view = spectra(config)
-        self._adviser = Adviser(config.frame_rate, knows_speech=config.detector != "energy")
         self._memory = _LOUDNESS_S * config.frame_rate
         self._shift_db = self._weight = 0.0
 
-    def message(self, front_end: FrontEnd, frames: Frames) -> str:
+    def message(self, front_end: FrontEnd, frames: Frames, checkup: Checkup | None = None) -> str:
         """For frames that a front end built with `trace=True` has just returned."""
         heard, delivered = self._view.heard(frames), self._view.delivered(frames)
         self._match_loudness(frames, heard, delivered)
-        adviser = self._adviser
-        adviser.take(frames)
         return encode_text(
             "trace",
             version=_VERSION,
@@ -46,8 +45,8 @@ class Tracer:
             floor=_encode(frames.floor_db),
             muted=np.flatnonzero(frames.muted).tolist(),
             distortions={name: round(value, 3) for name, value in front_end.distortions.items()},
-            advice=adviser.advice._asdict(),
-            speech_snr_db=None if adviser.snr_db is None else round(adviser.snr_db, 1),
+            advice=(checkup.advice if checkup else _UNMEASURED)._asdict(),
+            speech_snr_db=checkup.now.snr_db if checkup else None,
         )
 
     def _match_loudness(self, frames: Frames, heard: Table, delivered: Table) -> None:

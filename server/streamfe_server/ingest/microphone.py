@@ -9,6 +9,7 @@ from streamfe import FrontEnd
 from streamfe.errors import OptionError
 from streamfe.presets import resolve
 from streamfe.protocol import encode_text
+from streamfe_server.core.checkup import Checkup
 from streamfe_server.core.query import NAME_RULE, is_stream_name
 from streamfe_server.core.service import Service
 from streamfe_server.core.session import Session
@@ -27,7 +28,12 @@ class MicrophoneStream:
         front_end = FrontEnd(config, source.device.sample_rate, trace=True)
         self._source = source
         self._state = StateFile(front_end, source.state)
-        session = Session(front_end, has_reference=getattr(source.device, "has_reference", False))
+        is_checked = service.settings.check_audio != "none"
+        session = Session(
+            front_end,
+            has_reference=getattr(source.device, "has_reference", False),
+            checkup=Checkup(front_end.sample_rate) if is_checked else None,
+        )
         ready = session.describe(service.catalogue.public_config(front_end))
         ready |= {"preset": source.preset, "device": source.device.name}
         self._stream = Stream(service, session, ready)

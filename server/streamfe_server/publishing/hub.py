@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from streamfe.protocol import ServiceError
+from streamfe.quality import Report
 from streamfe_server.publishing.batch import Batch, Place
 from streamfe_server.publishing.channel import Channel
 from streamfe_server.publishing.directory import Directory
@@ -31,6 +32,7 @@ class Publication:
     claim: str = field(default_factory=lambda: secrets.token_hex(8))
     opened: float = field(default_factory=time.time)
     reached: Place = field(default_factory=Place)  # the end of the latest batch
+    quality: Report | None = None  # of its last few seconds, if they are measured
     traced: bool = False  # a subscriber wants trace messages
     replaced: bool = False  # the name has passed to another connection
 
@@ -68,7 +70,7 @@ class Hub(Protocol):
         """The live streams, kept up to date while the context lasts."""
 
     async def streams(self) -> list[dict[str, Any]]:
-        """The `ready` of each live stream, up to MAX_LISTED."""
+        """The `ready` of each live stream with its `quality`, up to MAX_LISTED."""
 
     async def run(self) -> None:
         """Work in the background until cancelled."""

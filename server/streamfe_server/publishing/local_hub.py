@@ -99,7 +99,7 @@ class LocalHub:
         yield self._directory
 
     async def streams(self) -> list[dict[str, Any]]:
-        return [publication.ready for publication in self._live.values()][:MAX_LISTED]
+        return [each.ready | {"quality": each.quality} for each in self._live.values()][:MAX_LISTED]
 
     async def run(self) -> None:
         pass

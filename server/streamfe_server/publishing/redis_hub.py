@@ -1,6 +1,6 @@
 """The hub of several processes, through Redis Streams.
 
-    streamfe:1:name:NAME    hash: the stream's id, the holder's claim, `ready`; a lease
+    streamfe:1:name:NAME    hash: the stream's id, the holder's claim, `ready`, quality; a lease
     streamfe:1:log:ID       stream: the latest batches, trimmed
     streamfe:1:ready:ID     `ready` again, for a subscriber that resumes after the end
     streamfe:1:ended:ID     `ready` and the last place, for one that comes back much later
@@ -23,6 +23,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streamfe.protocol import Pcm
+from streamfe.quality import Report
 from streamfe_server.publishing.batch import Batch, Place
 from streamfe_server.publishing.channel import Channel
 from streamfe_server.publishing.hub import (
@@ -67,6 +68,7 @@ if claim ~= ARGV[2] then
 else
   redis.call('HSET', KEYS[1], 'ready', ARGV[3])
 end
+redis.call('HSET', KEYS[1], 'quality', ARGV[8])
 redis.call('EXPIRE', KEYS[1], ARGV[4])
 redis.call('EXPIRE', KEYS[2], ARGV[5])
 redis.call('SET', KEYS[3], ARGV[3], 'EX', ARGV[5])
@@ -197,10 +199,15 @@ class RedisHub:
                 keys.add(key)
                 if len(keys) == MAX_LISTED:
                     break
-            *found, _ = await self._redis.execute([*(("HGET", k, "ready") for k in keys), PROBE])
+            lookups = (("HMGET", key, "ready", "quality") for key in keys)
+            *found, _ = await self._redis.execute([*lookups, PROBE])
         except FAILURES as error:
             raise unavailable(error) from None
-        return [json.loads(ready) for ready in found if ready]
+        return [
+            json.loads(ready) | {"quality": Report.from_json(quality) if quality else None}
+            for ready, quality in found
+            if ready
+        ]
 
     async def run(self) -> None:
         try:
@@ -313,7 +320,8 @@ def _hold(publication: Publication, mode: str) -> Command:
     keys = [_NAME + publication.name]
     keys += [kind + stream_id for kind in (_LOG, _READY, _TRACED, _ENDED)]
     values = [stream_id, publication.claim, ready, _LEASE_S, _KEEP_S, mode, publication.opened]
-    return ("EVAL", _HOLD, len(keys), *keys, *values)
+    quality = publication.quality.to_json() if publication.quality else ""
+    return ("EVAL", _HOLD, len(keys), *keys, *values, quality)
 
 
 def _let_go(publication: Publication) -> Command:

@@ -14,8 +14,9 @@ from pydantic import BaseModel
 from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from streamfe import PRESETS, Config, StreamfeError, __version__
+from streamfe import PRESETS, Config, OptionError, StreamfeError, __version__
 from streamfe.protocol import ERRORS, ServiceError
+from streamfe.quality import Report
 from streamfe_server import metrics
 from streamfe_server.core.query import ExtractQuery, compensations_for
 from streamfe_server.core.service import Service, report
@@ -29,6 +30,7 @@ _DESCRIPTION = (
     "Live audio in, recogniser-ready features out. The WebSocket routes `/v1/stream`, "
     "`/v1/streams`, `/v1/streams/{name}` and `/v1/twilio` are described in docs/protocol.md."
 )
+_UNMEASURED = Report(seconds=0, speech_seconds=0)
 _BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 
 
@@ -46,6 +48,7 @@ class PublishedStream(BaseModel):
     dim: int
     dtype: str
     fingerprint: str
+    quality: Report | None = None
 
 
 class Streams(BaseModel):
@@ -127,10 +130,17 @@ def _api(service: Service) -> APIRouter:
         """Each preset's options and compensations, each option's values, and the models."""
         return await asyncio.to_thread(catalogue)  # at first it reads the models
 
-    @router.get("/streams")
-    async def streams() -> Streams:
-        """The published streams."""
+    @router.get("/streams", response_model_exclude_unset=True)
+    async def streams(quality: str | None = None) -> Streams:
+        """The published streams. `quality=1` adds a report on each, and puts the worst first."""
+        if quality not in (None, "0", "false", "1", "true"):
+            raise OptionError("quality is 1 or 0")
         live = sorted(await service.hub.streams(), key=lambda ready: ready["name"])
+        if quality in ("1", "true"):
+            live.sort(key=lambda each: (each["quality"] or _UNMEASURED).badness, reverse=True)
+        else:
+            for each in live:
+                del each["quality"]
         return Streams.model_validate({"streams": live})
 
     @router.post(

@@ -83,7 +83,7 @@ function linkAdvice() {
   if (feed.sourceTrouble) return advice("bad", "No audio.", feed.sourceTrouble);
   if (now - feed.lastArrival > SILENT_MS) return advice("warn", "No frames are arriving.", "The stream is open, but its source sends nothing.");
   if (now - feed.lastLoss?.time < LOSS_SHOWN_MS) return advice("warn", "Some audio was lost.", feed.lastLoss.message);
-  return null;
+  return sources.input?.warning;
 }
 
 function togglePause() {

@@ -7,6 +7,7 @@ const BLOCK = SAMPLE_RATE / 50;
 const MAX_FILE_MB = 400;
 const MAX_FILE_MINUTES = 30; // a browser decodes a file whole
 const MAX_LAG_S = 3; // a hidden tab's timers run once a second; a sleeping computer's not at all
+const CANCELLING = 0.05; // of the power that unrelated channels would keep in their mean
 const HEADER_BYTES = 2e6;
 const RARE_CODECS = {
   "Apple Lossless (ALAC)": /(stsd|desc)[^]{12,16}alac|A_ALAC/,
@@ -20,7 +21,7 @@ export async function checkSize(blob) {
   }
 }
 
-/** Mono samples from any file that the browser can decode. */
+/** Mono `samples` from any file that the browser can decode. If its channels `cancel`, the first. */
 export async function decode(blob) {
   const decoder = new OfflineAudioContext(1, 1, SAMPLE_RATE);
   const audio = await blob.arrayBuffer().then((bytes) => decoder.decodeAudioData(bytes)).catch(() => null);
@@ -34,7 +35,9 @@ export async function decode(blob) {
     const samples = audio.getChannelData(channel);
     for (let i = 0; i < mono.length; i++) mono[i] += samples[i] / audio.numberOfChannels;
   }
-  return mono;
+  const [first, power] = [audio.getChannelData(0), (samples) => samples.reduce((sum, x) => sum + x * x, 0)];
+  const cancel = power(mono) < CANCELLING * power(first) / audio.numberOfChannels;
+  return { samples: cancel ? first : mono, cancel };
 }
 
 /** The name of a codec that browsers often lack, if the file's header, at either end, has its tag. */
@@ -62,6 +65,7 @@ function statedSeconds(blob) {
 export class Player {
   sampleRate = SAMPLE_RATE;
   onBlock = () => {};
+  warning = null; // advice on what the server cannot hear
   #position = 0;
   #due = performance.now() / 1000;
 

@@ -5,6 +5,7 @@ import { clockOffset, get } from "./api.js";
 import { Microphone } from "./client/index.js";
 import { $, setOptions } from "./dom.js";
 import { Feed } from "./feed.js";
+import { showFleet } from "./fleet.js";
 import { Subscription, Upload } from "./link.js";
 import { Listener } from "./listener.js";
 import { Options } from "./options.js";
@@ -12,6 +13,7 @@ import { checkSize, decode, Player } from "./player.js";
 import { NOISES, simulate } from "./simulation.js";
 
 const POLL_MS = 2000;
+const CANCELLED = advice("warn", "The channels cancel each other.", "One of them is inverted, so only the first is played.");
 const TITLES = {
   sample: "The sample cannot be played.",
   microphone: "No microphone.",
@@ -141,7 +143,8 @@ export class Sources {
     if (kind === "file") {
       const file = this.#file;
       await checkSize(file);
-      return new Player(await decode(file), `${file.name}, in a loop.`);
+      const { samples, cancel } = await decode(file);
+      return Object.assign(new Player(samples, `${file.name}, in a loop.`), { warning: cancel ? CANCELLED : null });
     }
     return new Player(await sample(), "A synthesised voice; noise and echo are simulated.");
   }
@@ -183,10 +186,13 @@ export class Sources {
   /** Keeps the list of streams fresh, and notices a server that has vanished without a close. */
   async #poll() {
     try {
-      this.#streams = (await get("v1/streams")).streams.map(({ name }) => name);
+      const { streams } = await get("v1/streams?quality=1");
+      this.#streams = streams.map(({ name }) => name);
+      showFleet(streams, this.kind === "stream" ? this.#watched : null, (name) => this.#watch(name));
       this.#listStreams();
       if (this.kind === "stream" && this.#watched === null && this.#streams.length) this.choose("stream");
     } catch {
+      showFleet([]);
       if (performance.now() - this.feed.lastArrival > 2 * POLL_MS) this.link?.drop();
     }
     setTimeout(() => this.#poll(), POLL_MS);
@@ -201,5 +207,5 @@ export class Sources {
 
 async function sample() {
   const response = await fetch("monitor/sample.flac");
-  return decode(await response.blob());
+  return (await decode(await response.blob())).samples;
 }
