@@ -54,7 +54,11 @@ FLAGS-robust-2 = --environments recipes/robust-2.toml --preset robust-2 --codewo
 FLAGS-neural-2 = --environments recipes/neural-2.toml --preset neural-2 --from neural \
 	--hours 24 --epochs 2 --learning-rate 0.002
 
-models: $(addprefix model-,default paper neural detector robust-2 neural-2 detector-2 echo denoise)
+models: $(addprefix model-,default paper neural detector robust-2 neural-2 detector-2 echo denoise quality)
+
+model-quality: $(VENV)/.installed-train,whisper
+	$(if $(CORPUS),,$(error name the corpus folder: make $@ CORPUS=folder))
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.quality.train "$(CORPUS)"
 
 model-%: $(VENV)/.installed-train
 	$(if $(CORPUS),,$(error name the corpus folder: make $@ CORPUS=folder))

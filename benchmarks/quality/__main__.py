@@ -1,6 +1,6 @@
 """How well `streamfe check` does, on the development part of the corpus.
 
-python -m benchmarks.quality CORPUS [problems] [estimates] [ranking] [speed] [memory]
+python -m benchmarks.quality CORPUS [problems] [changes] [estimates] [ranking] [speed] [memory]
 """
 
 import argparse
@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -19,14 +19,14 @@ from scipy import stats
 
 from benchmarks.quality.material import ONSETS, RATE, STRENGTHS, Material, listed, read
 from streamfe.audio.files import read_audio
-from streamfe.quality import check
+from streamfe.quality import Meter, check
 from streamfe.training import faults
 from streamfe.training.simulation import reverberate, rms, telephone, with_rms
 
 
 def share(hits):
     """With Wilson's 95% interval."""
-    low, high = stats.binomtest(sum(hits), len(hits)).proportion_ci(method="wilson")
+    low, high = stats.binomtest(int(sum(hits)), len(hits)).proportion_ci(method="wilson")
     return f"{sum(hits)} of {len(hits)}, {np.mean(hits):.0%} ({low:.0%} to {high:.0%})"
 
 
@@ -61,6 +61,25 @@ def problems(material):
         named = dict(Counter(code for each in found for code in each))
         print(f"{name} with no problem:", share([not each for each in found]), named)
     print("all good audio:", share(everything))
+
+
+def changes(material):
+    """A noise 5 dB below the speech starts after 10 s, and stops after 10 more."""
+    random, named, cleared = np.random.default_rng(5), [], []
+    talks = {}
+    for samples, speaker, _ in material.utterances():
+        talks.setdefault(speaker, []).append(samples)
+    for talk, noise in product(talks.values(), material.noises):
+        seconds = np.resize(np.concatenate(talk), (30, RATE))
+        seconds[10:20].flat = faults.with_noise(seconds[10:20].ravel(), noise, 5, random)
+        meter, noisy = Meter(), []
+        for second in seconds:
+            meter.push(second)
+            noisy.append(any(problem.code == "noisy" for problem in meter.now().problems))
+        named.append(1 + [*noisy[10:20], True].index(True))
+        cleared.append(1 + [*noisy[20:], False].index(False))
+    for name, delays in {"named": np.array(named), "cleared": np.array(cleared)}.items():
+        print(f"{name} within 5 s: {share(delays <= 5)}; median {np.median(delays):g} s")
 
 
 def estimates(material):
@@ -182,7 +201,7 @@ def memory(material):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (problems, estimates, ranking, speed, memory)}
+    parts = {part.__name__: part for part in (problems, changes, estimates, ranking, speed, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus")
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")

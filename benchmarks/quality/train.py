@@ -17,18 +17,26 @@ from streamfe.quality.network import QUALITY_FILE, bundled_weights
 from streamfe.training import quality
 from streamfe.training.simulation import Simulation
 
-SCENES, EPOCHS = 5000, 30
+SCENES, EPOCHS = 8000, 24
+CREDITS = (
+    "Trained in simulated scenes on LibriSpeech (Panayotov et al., 2015), AN4 (Carnegie Mellon "
+    "University), Mozilla Common Voice, Picovoice's wake words, Aachen impulse responses (Jeub et "
+    "al., 2009), Conner's Impulse Response Library and sounds from Freesound. Difficulty is fitted "
+    "to the errors of whisper-tiny (Radford et al., 2022). See docs/development.md."
+)
 
 
 def scenes_from(material):
     corpus, random = material.corpus, np.random.default_rng(0)
-    lists = {"librispeech-voices": 1, "common-voice": 4, "keywords": 5}  # every so many
+    lists = {"librispeech-voices": 1, "common-voice": 3, "keywords": 5}  # every so many
     paths = [
         path
         for name, step in lists.items()
         for path, *_ in listed(corpus / f"extra/speech/{name}-train.tsv")[::step]
     ]
     paths += [path for path, *_ in listed(corpus / "librispeech/train.tsv")[::3]]
+    # Spelled letters have long, level vowels, which would otherwise be taken for noise.
+    paths += [path for path, *_ in listed(corpus / "an4/train.tsv")[::3]]
     sounds = find_audio(corpus / "extra/sounds/train/music")[::2]
     sounds += find_audio(corpus / "extra/sounds/train")[::25]
     noises = [*material.noises, *map(read, sounds)]
@@ -37,10 +45,8 @@ def scenes_from(material):
     )
 
 
-def fit_difficulty(cells):
+def fit_difficulty(cases, rates, counts):
     """Logistic regression of each clip's word errors. No hardship may make audio easier."""
-    cases = [case for cell in cells.values() for case in cell]
-    rates, counts = words.error_rates(cases)
     tallies = []
     for clip, _ in cases:
         meter = Meter()
@@ -60,7 +66,7 @@ def fit_difficulty(cells):
 
 
 def save(arrays):
-    QUALITY.write_bytes(QUALITY_FILE.pack({}, arrays, level=9))
+    QUALITY.write_bytes(QUALITY_FILE.pack({"notes": CREDITS}, arrays, level=9))
     bundled_weights.cache_clear()
 
 
@@ -73,7 +79,9 @@ if __name__ == "__main__":
     if not arguments.keep_network:
         save(quality.train(quality.examples(scenes_from(material), SCENES), EPOCHS))
     cells = words.sweep(material)
-    words.print_costs(cells)
+    cases = [case for cell in cells.values() for case in cell]
+    rates, counts = words.error_rates(cases)
+    words.print_costs(cells, rates, counts)
     _, arrays = QUALITY_FILE.unpack(QUALITY.read_bytes())
-    save(arrays | {"difficulty": fit_difficulty(cells)})
+    save(arrays | {"difficulty": fit_difficulty(cases, rates, counts)})
     print("difficulty's bias and weights:", bundled_weights()["difficulty"].round(2))

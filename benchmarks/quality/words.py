@@ -6,7 +6,7 @@ from benchmarks import judges
 from benchmarks.quality.material import STRENGTHS
 
 WHISPER = "openai/whisper-tiny"
-_SWEPT, _MIXED = 10, 80  # utterances
+_SWEPT, _MIXED = 20, 64  # utterances
 _COSTS_WORDS = 2  # points of word errors, above those of the clean speech
 
 
@@ -32,15 +32,15 @@ def error_rates(cases):
     return np.minimum(judges.errors_of(WHISPER, clips, texts) / words, 1), words
 
 
-def print_costs(cells):
+def print_costs(cells, rates, words):
     """A star marks the weakest strength from which on a fault costs words."""
+    keys = [key for key, cases in cells.items() for _ in cases]
 
-    def percent(key):
-        rates, words = error_rates(cells[key])
-        return 100 * np.average(rates, weights=words)
+    def percent(cell):
+        return 100 * np.average(rates, weights=words * [key == cell for key in keys])
 
     clean = percent(None)
-    print(f"clean: {clean:.1f}% of {error_rates(cells[None])[1].sum()} words")
+    print(f"clean: {clean:.1f}% of {words[:_SWEPT].sum()} words")
     for code, (unit, strengths) in STRENGTHS.items():
         errors = [percent((code, strength)) for strength in strengths]
         costly = [min(errors[n:]) >= clean + _COSTS_WORDS for n in range(len(errors))]

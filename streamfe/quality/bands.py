@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike, NDArray
 from streamfe.config import Config
 from streamfe.engine.lanes import Floats
 from streamfe.features.banks import band_edges, filter_bank
-from streamfe.presets import PRESETS
+from streamfe.presets import resolve
 
-CONFIG: Config = PRESETS["voice"]
+CONFIG: Config = resolve("voice", {"detector": "learned-2"})
 RATE = CONFIG.analysis_rate
 ROWS = round(CONFIG.frame_rate)  # in a second
 TINY = 1e-14

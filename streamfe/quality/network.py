@@ -15,6 +15,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfe.data import QUALITY
 from streamfe.engine.archive import Format
@@ -106,6 +107,6 @@ class Estimator:
         outputs = hidden @ self._weights["outputs_weights"] + self._weights["outputs_bias"]
         return Estimate(*(outputs * OUTPUT_SCALES).tolist())
 
-    def _layer(self, name: str, inputs: Floats) -> Floats:
+    def _layer(self, name: str, inputs: NDArray[np.floating]) -> Floats:
         weights, bias = self._weights[f"{name}_weights"], self._weights[f"{name}_bias"]
         return np.asarray(np.maximum(inputs.reshape(-1, len(weights)) @ weights + bias, 0))

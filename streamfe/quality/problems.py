@@ -1,7 +1,7 @@
 """From each second's tally to problems with their times.
 
-Each problem gathers evidence, as in Page's (1954) cumulative sum. A second past the limit adds up
-to 1, and one within it takes some away. The problem is named once there is enough, dated from
+Each problem gathers evidence, as in Page's (1954) cumulative sum. A second past the limit adds
+to it, and one within it takes some away. The problem is named once there is enough, dated from
 where the evidence began, and cleared when none is left. So a cough or a door names nothing, and
 advice does not flicker.
 """
@@ -17,16 +17,13 @@ MAX_SPANS = 100  # of one problem. Past that, the two that are closest become on
 USUAL_SPEECH_DB = -26  # stands in for the level of a voice that has not been heard
 _SILENT_DB = -75
 _VOICE_S = 4  # the latest seconds with speech, which stand for the voice now
-_GAP_PERCENT = 10  # what a loss of unknown length counts as
+_GAP_PERCENT = 20  # what a loss of unknown length counts as
 
 TEXTS: dict[Code, tuple[str, str]] = {
     "silent": ("The input is muted.", "Check the switch, the cable and the chosen input."),
     "no_speech": ("No speech was found.", "Check that this is the right input or channel."),
     "quiet": ("Speech is too quiet.", "Turn the gain up, or move closer."),
-    "clipped": (
-        "The input is clipping.",
-        "Turn the gain down at the source, or move away.",
-    ),
+    "clipped": ("The input is clipping.", "Turn the gain down at the source, or move away."),
     "noisy": ("It is noisy.", "Move closer to the microphone, or away from the noise."),
     "hum": ("There is mains hum.", "Check the cables and the earthing, or try another supply."),
     "dropouts": ("Pieces of audio are missing.", "Check the network, or use a larger buffer."),
@@ -42,6 +39,7 @@ class Rule(NamedTuple):
     severe: float  # where whisper-tiny gets about a quarter of the words wrong
     needed: float  # evidence
     relief: float  # the most that a good second takes away
+    most: float = 1  # that a bad one adds
 
     def severity(self, reading: float) -> float:
         return min(max((reading - self.limit) / (self.severe - self.limit), 0), 1)
@@ -50,9 +48,9 @@ class Rule(NamedTuple):
 RULES: dict[Code, Rule] = {
     "quiet": Rule(-45, -48, -75, needed=3, relief=1.5),  # dBFS of the speech
     "clipped": Rule(0.3, 1, 50, needed=1.5, relief=0.5),  # percent of the samples
-    "noisy": Rule(15, 12, 0, needed=2.5, relief=1.5),  # dB of the speech above the noise
-    "hum": Rule(20, 16, -15, needed=3, relief=1.5),  # dB of the speech above the hum
-    "dropouts": Rule(1, 6, 20, needed=1, relief=0.25),  # percent of the time
+    "noisy": Rule(15, 12, 0, needed=2.5, relief=1.5, most=1.5),  # dB of speech above noise
+    "hum": Rule(12, 8, -15, needed=3, relief=1.5),  # dB of the speech above the hum
+    "dropouts": Rule(1, 8, 20, needed=2, relief=0.25, most=2),  # percent of the time
     "muffled": Rule(2800, 2400, 1000, needed=4, relief=1.5),  # Hz
     "reverberant": Rule(12, 8, 0, needed=4, relief=1.5),  # dB of C50
 }
@@ -94,9 +92,8 @@ class _Evidence:
 
     def weigh(self, reading: float, seconds: float, start: float, end: float) -> None:
         rule = self.rule
-        gain = seconds * min(
-            max((reading - rule.limit) / (rule.sure - rule.limit), -rule.relief), 1
-        )
+        past = (reading - rule.limit) / (rule.sure - rule.limit)
+        gain = seconds * min(max(past, -rule.relief), rule.most)
         if not self._amount:
             self._began, self._pending_harm = start, 0.0
         self._amount = min(max(self._amount + gain, 0), rule.needed)

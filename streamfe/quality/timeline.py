@@ -1,7 +1,7 @@
 """The course of a recording, for a plot, in as much memory however long it is."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from streamfe.engine.lanes import Floats
 
@@ -17,7 +17,11 @@ class Timeline:
         self._sums: Floats | None = None
 
     def add(
-        self, power: Floats, noise: ArrayLike, speech: ArrayLike, bands: Floats | None = None
+        self,
+        power: NDArray[np.floating],
+        noise: ArrayLike,
+        speech: ArrayLike,
+        bands: Floats | None = None,
     ) -> None:
         if not len(power):
             return

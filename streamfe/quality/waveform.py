@@ -13,7 +13,9 @@ _BLOCK_S = 0.0025
 _BLOCKS = round(1 / _BLOCK_S)  # in a second, which is also the longest hole
 _ROUNDING = 1e-10  # the power of 16-bit rounding
 _DEPTH = 10**3  # no room lets sound fall so far within 5 ms
-_AUDIBLE = 10**-1.8  # a gate cuts what is weaker than this share of the sound around it
+_PAUSE_BLOCKS, _EMPTY = 40, 1e-4  # a longer hole is a pause, unless it is emptier than a room
+_AUDIBLE = 10**-1.8  # a gate cuts what is weaker than this share of the recent sound
+_FADING = 0.8  # of the recent sound, in a second
 
 
 def clipped_share(samples: Floats) -> float:
@@ -48,6 +50,7 @@ class Holes:
     def __init__(self, sample_rate: int) -> None:
         self._size = int(sample_rate * _BLOCK_S)
         self._before = np.empty(0, np.float32)
+        self._recent = 0.0
 
     def find(self, samples: Floats) -> list[float]:
         """The length in seconds of each hole that ends in these samples."""
@@ -58,7 +61,8 @@ class Holes:
         self._before = power[-_BLOCKS:]
         if len(power) < 5:
             return []
-        audible = _AUDIBLE * power.mean()
+        self._recent = max(float(power.mean()), _FADING * self._recent)
+        audible = _AUDIBLE * self._recent
         edge = np.maximum(power[:-4], power[1:-3])
         inside = np.maximum(np.maximum(power[2:-2], power[3:-1]), power[4:])
         lengths, end = [], 0
@@ -70,6 +74,7 @@ class Holes:
                 break
             end = start + 5 + int(back[0])
             is_sudden = power[end : end + 2].max() > max(audible / 10, _DEPTH * inside[start] / 10)
-            if is_sudden and end >= first_new and end - start <= _BLOCKS:
+            is_pause = end - start > _PAUSE_BLOCKS and inside[start] > _EMPTY * self._recent
+            if is_sudden and not is_pause and end >= first_new and end - start <= _BLOCKS:
                 lengths.append((end - start - 1) * _BLOCK_S)
         return lengths

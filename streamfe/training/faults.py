@@ -32,7 +32,8 @@ def diffuse_room(decay_s: float, direct_db: float, random: Generator) -> Floats:
 
 def at_level(speech: Floats, level_db: float) -> Floats:
     """Rounded to 16 bits, which is what makes very quiet speech hard."""
-    return np.rint(with_rms(speech, 10 ** (level_db / 20)) * 32768) / np.float32(32768)
+    steps = np.rint(with_rms(speech, 10 ** (level_db / 20)) * 32768)
+    return np.asarray(steps / 32768, np.float32)
 
 
 def with_noise(speech: Floats, noise: Floats, snr_db: float, random: Generator) -> Floats:

@@ -27,7 +27,7 @@ from streamfe.training.surroundings import Surroundings
 
 SECONDS = 6  # of a scene
 SNR_DB, C50_DB = (-15, 45), (-5, 30)  # the ends of the scales
-_LEAST_RANGE_DB = 38  # between a recording's level and its own noise, for it to count as clean
+_MOST_OWN_NOISE = 10**-3.1  # as a share of a recording's power, for it to count as clean
 _STEP_DB = 0.5  # the contrasts are kept in bytes
 _BATCH = 24
 
@@ -36,7 +36,8 @@ class Scenes:
     def __init__(self, speech: Sequence[Floats], sounds: Simulation, random: Generator) -> None:
         self._random = random
         self._front_end = FrontEnd(CONFIG, RATE, detector="energy", audio=False)
-        self._speech = [with_rms(x, 0.05) for x in speech if self._is_clean(x)]
+        measured = ((with_rms(x, 0.05), self._own_noise(x)) for x in speech)
+        self._speech = [(x, own) for x, own in measured if own < _MOST_OWN_NOISE]
         self._rooms = sounds.responses
         self._surroundings = around = Surroundings([sounds], RATE)
         crowds = [babble(speech, RATE, random) for _ in range(24)]
@@ -58,18 +59,15 @@ class Scenes:
         tenths = power[: len(power) // 10 * 10].reshape(-1, 10).mean(axis=1)
         return float(np.percentile(tenths, 3) / power.mean())
 
-    def _is_clean(self, samples: Floats) -> bool:
-        return bool(decibels(self._own_noise(samples)) < -_LEAST_RANGE_DB)
-
     def _pick(self, choices: Sequence[Floats]) -> Floats:
-        return choices[self._random.integers(len(choices))]
+        return choices[int(self._random.integers(len(choices)))]
 
-    def _talk(self) -> Floats:
+    def _talk(self, recording: Floats) -> Floats:
         """A scene and the second before it: one voice at some speed, which may pause."""
         random, length = self._random, (SECONDS + 1) * RATE
-        talk = excerpt(self._pick(self._speech), length * 5 // 4, random)
+        talk = excerpt(recording, length * 5 // 4, random)
         if random.random() < 0.5:
-            talk = signal.resample_poly(talk, 8, random.choice([7, 9])).astype(np.float32)
+            talk = signal.resample_poly(talk, 8, random.choice([6, 7, 9])).astype(np.float32)
         talk = talk[:length]
         if random.random() < 0.4:
             start = random.integers(-2 * RATE, length)
@@ -106,9 +104,8 @@ class Scenes:
         if kind < 0.35:
             return list(signals)
         if kind < 0.5:
-            response = np.convolve(
-                response, signal.firwin(127, (250, 3600), fs=RATE, pass_zero=False)
-            )
+            band = signal.firwin(127, (250, 3600), fs=RATE, pass_zero=False)
+            response = np.asarray(np.convolve(response, band))
         elif kind < 0.56:
             response = telephone(response, RATE)
         elif kind < 0.68:
@@ -120,7 +117,9 @@ class Scenes:
 
     def draw(self) -> tuple[list[network.View], Floats]:
         """Each second's view, and its SNR, C50, fidelity and the weight of the last two."""
-        random, talk, room = self._random, self._talk(), self._room()
+        random = self._random
+        recording, own_share = self._speech[random.integers(len(self._speech))]
+        talk, room = self._talk(recording), self._room()
         spoken = talk[RATE:]
         speech = reverberate(talk, room)
         speech = speech[RATE:] * np.float32(rms(talk) / max(rms(speech), 1e-9))
@@ -138,7 +137,7 @@ class Scenes:
         )
         speech_power, noise_power = (above_rumble(x.mean(axis=1)) for x in (speech, noise))
         # What the recording itself holds between words is noise too.
-        own = speech_power.max() * 10 ** (-(_LEAST_RANGE_DB + 8) / 10)
+        own = speech_power.max() * max(own_share / 2, 2e-5)
         snr_db = decibels(speech_power - 4 * own) - decibels(noise_power + own)
         weight = np.clip((decibels(above_rumble(spoken.mean(axis=1))) + 45) / 12, 0, 1)
         truth = [
@@ -147,7 +146,7 @@ class Scenes:
             _fidelity(spoken, heard),
             weight,
         ]
-        return [network.view(second) for second in heard], np.float32(truth).T
+        return [network.view(second) for second in heard], np.array(truth, np.float32).T
 
 
 def _fidelity(spoken: Floats, heard: Floats) -> Floats:
@@ -195,7 +194,7 @@ def examples(scenes: Scenes, count: int) -> list[Any]:
         views, truth = scenes.draw()
         contrasts.append(np.rint([view.contrast_db / _STEP_DB for view in views]).astype(np.int8))
         shapes.append([view.shape_db for view in views])
-        levels.append(np.float32([view.level_db for view in views]))
+        levels.append(np.array([view.level_db for view in views], np.float32))
         truths.append(truth)
     return [torch.from_numpy(np.array(x)) for x in (contrasts, shapes, levels, truths)]
 

@@ -1,4 +1,4 @@
-"""Audio with a known fault, for the tests of both monitors."""
+"""Audio with a known fault, for the tests of the quality meter and both monitors."""
 
 import numpy as np
 
@@ -6,6 +6,21 @@ import numpy as np
 def tone(hz, seconds, rate=16000, level_db=-20):
     wave = np.sqrt(2) * np.sin(2 * np.pi * hz * np.arange(seconds * rate) / rate)
     return (10 ** (level_db / 20) * wave).astype(np.float32)
+
+
+def at_level(samples, level_db):
+    return (10 ** (level_db / 20) / np.std(samples) * samples).astype(np.float32)
+
+
+def hiss(length, level_db):
+    return at_level(np.random.default_rng(0).normal(size=length), level_db)
+
+
+def crowd(voice, level_db):
+    """Twelve copies of a voice, each at its own pitch and place."""
+    times = np.arange(len(voice))
+    readings = [(speed * times + 1e6 * speed) % len(voice) for speed in np.linspace(0.8, 1.4, 12)]
+    return at_level(sum(np.interp(each, times, voice) for each in readings), level_db)
 
 
 def piano(seconds, level_db=-30):
@@ -38,14 +53,15 @@ def _spoken(level_db, snr_db):
     return make
 
 
-# The advice that each should get, and how to make it from the `speech` fixture.
+# The advice that each should get, and how to make it from the `speech` fixture. The piano comes
+# before any voice, since after one it is noise.
 CONDITIONS = {
+    "Sound, but no speech.": lambda _: piano(8),
+    "Listening.": lambda _: np.random.default_rng(0).normal(0, 3e-4, 8 * 16000).astype(np.float32),
     "The audio looks good.": _spoken(level_db=-26, snr_db=40),
     "The input is clipping.": _spoken(level_db=-3, snr_db=40),
     "Speech is too quiet.": _spoken(level_db=-55, snr_db=30),
     "It is noisy.": _spoken(level_db=-26, snr_db=5),
-    "Sound, but no speech.": lambda _: piano(8),
-    "Listening.": lambda _: np.random.default_rng(0).normal(0, 3e-4, 8 * 16000).astype(np.float32),
     "The input is muted.": lambda _: np.zeros(8 * 16000, np.float32),
 }
 

@@ -259,7 +259,7 @@ def test_a_shortcut_leaves_the_focused_list_alone(page):
 def test_a_piano_is_not_called_speech_by_a_detector_that_cannot_tell(browser, server):
     with published(browser, server, preset="whisper") as (page, speak):
         speak(np.r_[np.random.default_rng(0).normal(0, 1e-4, 16000), piano(4)])
-        expect(page.locator("#advice strong")).to_have_text("Sound is heard.")
+        expect(page.locator("#advice strong")).to_have_text("Sound, but no speech.")
         assert not re.search("(?i)speech|utterance", page.inner_text("#timeline"))
         assert page.url.endswith("/?stream=desk")
         page.keyboard.press("1")

@@ -37,8 +37,12 @@ def check_stream(name: str, items: Iterable[Item]) -> Checked | Failed:
 
 def check_live_streams(url: str, token: str | None) -> list[Checked | Failed]:
     """Every published stream as it is now."""
-    streams = Endpoint(url, token, None).get("/v1/streams?quality=1")["streams"]
-    return [_outcome(stream["name"], stream.get("quality")) for stream in streams]
+    endpoint = Endpoint(url, token, None)
+    listing = endpoint.get("/v1/streams", {"quality": 1})
+    try:
+        return [_outcome(str(each["name"]), each.get("quality")) for each in listing["streams"]]
+    except (KeyError, TypeError):
+        raise ServiceError("not_streamfe", f"{endpoint.label} is not a streamfe server") from None
 
 
 def _outcome(name: str, fields: Mapping[str, Any] | None) -> Checked | Failed:

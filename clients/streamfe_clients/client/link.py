@@ -1,14 +1,18 @@
 """One connection to a server: opening it, reading it, and when to try again."""
 
 import asyncio
+import json
 import random
 import re
 import ssl
 import time
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from http.client import HTTPException
 from typing import Any
-from urllib.parse import parse_qsl, urlencode, urlsplit
+from urllib import request
+from urllib.parse import parse_qsl, unquote, urlencode, urlsplit
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import (
@@ -18,7 +22,7 @@ from websockets.exceptions import (
     InvalidURI,
     WebSocketException,
 )
-from websockets.http11 import Response
+from websockets.headers import build_authorization_basic
 from websockets.typing import Subprotocol
 
 from streamfe.errors import OptionError
@@ -37,6 +41,7 @@ _EVENTS = ("utterance_start", "utterance_end", "environment")
 _SCHEMES = {"ws": "ws", "wss": "wss", "http": "ws", "https": "wss"}
 _MAX_MESSAGE_BYTES = 2**26  # a snapshot may hold a whole utterance
 _READY_S = 300.0  # a server's first run compiles its kernels
+_ANSWER_S = 30.0
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 2.0
 _PROVEN_S = 5.0
 _PING_S = 5.0
@@ -138,11 +143,9 @@ class Endpoint:
                 **self._settings,
             )
         except InvalidStatus as error:
-            raise self._refusal(error.response) from None
-        except ssl.SSLCertVerificationError as error:
-            raise ServiceError(
-                "bad_certificate", f"{self.label} is not trusted: {error.verify_message}"
-            ) from None
+            raise self._refusal(error.response.status_code, bytes(error.response.body)) from None
+        except ssl.SSLCertVerificationError as error:  # which is a ValueError too
+            raise self._unreachable(error) from None
         except InvalidURI as error:  # its own text has the password, and the stream's key
             raise OptionError(f"{self.label} is not a server's URL: {error.msg}") from None
         except (ImportError, InvalidProxy, ValueError) as error:
@@ -160,7 +163,33 @@ class Endpoint:
             raise
         return Link(socket, ready.fields)
 
+    def get(self, path: str, query: Mapping[str, object]) -> Any:
+        """The JSON of an HTTP route. It follows no redirect, which would pass the token on."""
+        settings, parts = self._settings, urlsplit(self._base)
+        headers = settings["additional_headers"] or {}
+        if parts.username and not headers:
+            login = unquote(parts.username), unquote(parts.password or "")
+            headers = {"Authorization": build_authorization_basic(*login)}
+        opener = request.OpenerDirector()
+        opener.add_handler(request.ProxyHandler(None if settings["proxy"] else {}))
+        opener.add_handler(request.HTTPHandler())
+        opener.add_handler(request.HTTPSHandler(context=settings.get("ssl")))
+        url = f"http{self.label.removeprefix('ws')}{path}?{urlencode({**self._query, **query})}"
+        try:
+            with opener.open(request.Request(url, headers=headers), timeout=_ANSWER_S) as response:
+                status, body = response.status, response.read(_MAX_MESSAGE_BYTES)
+        except (OSError, HTTPException, ValueError) as error:
+            cause = getattr(error, "reason", None)
+            raise self._unreachable(cause if isinstance(cause, OSError) else error) from None
+        if status == 200:
+            with suppress(ValueError):
+                return json.loads(body)
+        raise self._refusal(status, body)
+
     def _unreachable(self, error: Exception) -> ServiceError:
+        if isinstance(error, ssl.SSLCertVerificationError):
+            why = error.verify_message
+            return ServiceError("bad_certificate", f"{self.label} is not trusted: {why}")
         if isinstance(error, ConnectionRefusedError) or "Connect call failed" in str(error):
             advice = "nothing listens there. Start a server with `streamfe serve`"
         elif isinstance(error, ssl.SSLError | WebSocketException | ConnectionResetError):
@@ -183,12 +212,12 @@ class Endpoint:
             f"{problem}. To go without it, add the server's host to no_proxy",
         )
 
-    def _refusal(self, response: Response) -> ServiceError:
+    def _refusal(self, status: int, body: bytes) -> ServiceError:
         try:
-            return _error(decode_text(bytes(response.body).decode(errors="replace")))
+            return _error(decode_text(body.decode(errors="replace")))
         except ServiceError:
-            answer = f"{self.label} answered HTTP {response.status_code}"
-            if response.status_code in (429, 500, 502, 503, 504):
+            answer = f"{self.label} answered HTTP {status}"
+            if status in (429, 500, 502, 503, 504):
                 return ServiceError("unreachable", f"{answer}: no server behind it is ready")
             return ServiceError("not_streamfe", f"{answer}: is it a streamfe server?")
 

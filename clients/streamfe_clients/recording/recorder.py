@@ -63,7 +63,8 @@ class Recorder:
             _log.warning("%s: %s", name, error)
 
     async def _record(self, name: str, stream_id: str) -> None:
-        take, complete = None, False
+        take: Take | None = None
+        complete = False
         async with Subscription(self._url, name, token=self._token, stream_id=stream_id) as stream:
             if not (ready := stream.ready).get("audio_rate"):
                 raise OptionError(
@@ -82,7 +83,7 @@ class Recorder:
                         elif item.type == "done":
                             complete = bool(item.fields.get("complete"))
                         elif take and item.type in ("reset", "restored"):  # samples count anew
-                            take, ended = None, take
+                            ended, take = take, None
                             self._close(ended, complete=True)
                         elif take and item.type == "flushed":
                             take.mark("flushed")
