@@ -8,7 +8,7 @@ NEW_ENOUGH = import sys; sys.version_info >= (3, 11) or sys.exit( \
 .PHONY: run install test quick lint lint-js models
 
 run: $(VENV)/.installed-terminal  ## the live monitor
-	$(BIN)/streamfe monitor
+	$(BIN)/streamfe monitor $(ARGS)
 
 install: $(VENV)/.installed-test
 

@@ -1,7 +1,7 @@
 # From the root of the checkout: docker build -f docker/Dockerfile -t streamfe .
 
 # Any Debian-based image with python3 (3.11 or later) and its venv module.
-ARG BASE=python:3.12-slim
+ARG BASE=python:3.15-slim
 
 FROM ${BASE} AS build
 # For a build with no package index, point these at a folder of wheels.
