@@ -18,7 +18,7 @@ STATES = 8
 MARGIN_FRAMES = 25
 MARGIN = MARGIN_FRAMES * RATE // 100
 CLEAN_MARGIN_DB = 50  # about the recordings' own background
-FOR_ONE_NETWORK = ("whisper-v3", "zipformer", "nemo", "paraformer", "w2v-bert")
+FOR_ONE_NETWORK = ("voice", "whisper-v3", "zipformer", "nemo", "paraformer", "w2v-bert")
 COMPARED = [
     name
     for name, config in PRESETS.items()

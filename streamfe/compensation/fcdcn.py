@@ -7,7 +7,10 @@
 
 A model holds the centres c[k] - r[k, l, m]. One trained as in the paper is used exactly so. A
 refined one weighs each distance into a negative log likelihood, blends codewords and environments
-by their posteriors, and gives the result back the spread that averaging takes from it.
+by their posteriors, and gives the result back a quarter of the spread that averaging takes from it.
+
+Judge any change by word errors. Corrections that come closer to the clean cepstra by shrinking
+towards their mean make the recogniser insert and delete more words.
 """
 
 from functools import lru_cache

@@ -1,6 +1,8 @@
 """The model file: what training learned about clean speech and about each environment.
 
-docs/compensation.md describes the arrays. Kernels index them without checks, so every shape and
+It is the container of `engine/archive.py`, with the front end's options, the environments' names,
+notes, and the arrays of `_PARTS`. The tables are in units of `scale`, `snr_means` is for BSDCN, and
+CDCN's mixture is of unliftered cepstra. Kernels index the arrays without checks, so every shape and
 range is checked here.
 """
 

@@ -4,6 +4,10 @@ With a refined model, distortions are in nats, and two cues that a single frame 
 to them, each as a Gaussian for the environment and SNR: the spectrum's shape before CMN, which
 shows a telephone's band and a noise's colour, and its change from the frames just before, which
 shows reverberation.
+
+Pauses and muted input are left out. Another environment takes over once it leads by a margin, which
+is wider while little has been heard, so the choice does not flicker. After a clear change, the old
+evidence and the running mean are cut short.
 """
 
 from functools import lru_cache

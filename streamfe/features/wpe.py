@@ -9,7 +9,9 @@ taken away:
 
 The weights 1 / |y|² make the filter fit where the talker is quiet and only the echoes are left.
 A short filter finds only part of the echoes, so the smoothed power of that part is taken from |y|²
-once more. Where there is no room to hear, there is next to no prediction, and so no change.
+once more, by at most 6 dB. Where there is no room to hear, there is next to no prediction, and so
+no change. Neither more than 24 lags, nor moving the long-term spectrum towards that of clean
+speech, gains anything.
 The sums forget slowly, and take in speech alone, so a long pause does not undo what was learned.
 
 Sixteen bins are worked on at once, in the order that the FFT leaves them. These groups take turns

@@ -1,4 +1,13 @@
-"""Random microphones, rooms, noises and electronics, for networks that must not learn any one."""
+"""Random microphones, rooms, noises and electronics, for networks that must not learn any one.
+
+Each stream gets a microphone response, often a measured or synthetic room, up to three layers of
+noise (recordings, babble, coloured, modulated, hum) at 0 to 40 dB, sometimes a telephone band,
+clipping or mu-law, any gain, and a shifted voice. One stream in ten stays clean.
+
+A front end with `adapt_to=speech` is trained on unbroken recordings instead. The noise, music or
+household sounds go on through pauses of up to 5 s, and in a room a television sometimes speaks
+10 to 25 dB below the talker.
+"""
 
 from collections.abc import Sequence
 
