@@ -14,8 +14,8 @@ from streamfe import Config, Frames, extract
 from streamfe.data import SAMPLE
 from streamfe_clients.client import BlockingStream, Notice
 from tests.rigs.commands import refusal, streamfe
+from tests.rigs.manual import ROOT, blocks, command_lines
 from tests.rigs.server import COMPILE_S, STREAMFE, features_of, serve
-from tests.test_docs import ROOT, blocks, command_lines
 
 pytestmark = pytest.mark.slow
 PAGE = ROOT / "docs" / "extending.md"

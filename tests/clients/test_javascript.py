@@ -17,10 +17,11 @@ from streamfe import FrontEnd
 from streamfe.frames import joined
 from tests.rigs.browser import chromium, monitor_page
 from tests.rigs.cluster import nginx, redis_server
+from tests.rigs.manual import ROOT, blocks
 from tests.rigs.server import COMPILE_S, PATIENCE_S, free_port, serve
 from tests.rigs.sounds import with_echo
 
-PACKAGE = Path(__file__).parents[2] / "clients" / "js"
+PAGE, PACKAGE = ROOT / "docs" / "javascript.md", ROOT / "clients" / "js"
 RELEASED = Path(__file__).parents[1] / "fixtures" / "client-a163c8f.tgz"
 HOSTS = ("127.0.0.2", "127.0.0.3")
 
@@ -74,8 +75,9 @@ def project(tmp_path_factory, speech):
         pytest.skip("npm is not installed")
     folder = tmp_path_factory.mktemp("node")
     (folder / "package.json").write_text('{"type": "module"}')
-    for command in (["pack", PACKAGE], ["install", "--no-audit", "./streamfe-0.2.0.tgz"]):
-        subprocess.run(["npm", "--silent", *command], cwd=folder, check=True, capture_output=True)
+    (folder / "clients").symlink_to(PACKAGE.parent)
+    install = ["bash", "-c", f"export npm_config_audit=false; {blocks(PAGE, 'sh')[0]}"]
+    subprocess.run(install, cwd=folder, check=True, capture_output=True)
     (folder / "program.js").write_text(PROGRAM)
     speech.tofile(folder / "speech.raw")
     return folder
@@ -224,3 +226,15 @@ def test_the_example_page_hears_an_utterance(speech, tmp_path):
             expect(page.locator("button")).to_be_enabled()
         site.shutdown()
     assert len((PACKAGE / "example" / "index.html").read_text().splitlines()) <= 30
+
+
+def test_the_docs_example_gets_cleaned_audio(server):
+    (example,) = blocks(PAGE, "js")
+    example = example.replace('"streamfe"', f'"{server.url}/monitor/client/index.js"')
+    example = example.replace("ws://127.0.0.1:8000", server.ws_url)
+    with (
+        chromium("--use-fake-ui-for-media-stream", "--use-fake-device-for-media-stream") as browser,
+        monitor_page(browser, f"{server.url}/healthz", ["404"]) as page,
+        page.expect_console_message(lambda line: line.text.startswith("Float32Array")),
+    ):
+        page.add_script_tag(content=example, type="module")

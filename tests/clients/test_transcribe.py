@@ -4,10 +4,8 @@ import io
 import json
 import os
 import pty
-import re
 import select
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,6 +20,7 @@ from streamfe_clients.recognizers import Transcriber
 from streamfe_clients.recognizers.choice import Choice
 from streamfe_clients.recognizers.whisper import without_loop
 from tests.rigs.commands import refusal, streamfe
+from tests.rigs.manual import ROOT, blocks, command_lines
 from tests.rigs.server import COMPILE_S, STREAMFE, wait_until
 
 pytest.importorskip("pocketsphinx")
@@ -364,16 +363,17 @@ def test_following_a_name_waits_for_it_and_writes_each_cue_as_it_is_final(server
 @pytest.mark.slow
 def test_the_recogniser_in_the_docs_works_in_both_commands(real_speech, tmp_path):
     pytest.importorskip("transformers")
-    page = (Path(__file__).parents[2] / "docs/recognizers.md").read_text()
-    source = re.search(r"```python\n(.*?)```", page, re.S)[1]
+    page = ROOT / "docs" / "recognizers.md"
+    (source,), (transcribe, evaluate) = blocks(page, "python"), command_lines(page)
     assert len(source.splitlines()) < 30
     (tmp_path / "mine.py").write_text(source)
-    soundfile.write(tmp_path / "a.wav", real_speech[1], 16000)
-    (tmp_path / "list.tsv").write_text("path\ttext\na.wav\tHe was not an ill-disposed young man.\n")
-    mine = ["--recognizer", "mine:Wav2Vec2"]
-    captions = streamfe("transcribe", "a.wav", "--format", "vtt", *mine, cwd=tmp_path).stdout
+    soundfile.write(tmp_path / "talk.flac", real_speech[1], 16000)
+    listing = "path\ttext\ntalk.flac\tHe was not an ill-disposed young man.\n"
+    (tmp_path / "list.tsv").write_text(listing)
+    streamfe(*transcribe, cwd=tmp_path)
+    captions = (tmp_path / "talk.vtt").read_text()
     assert captions.startswith("WEBVTT\n\n00:00:00.") and "YOUNG MAN" in captions
-    table = streamfe("evaluate", "list.tsv", "-j", 1, *mine, cwd=tmp_path).stdout
+    table = streamfe(*evaluate, "-j", 1, cwd=tmp_path).stdout
     assert ("as recorded" in table, "clean" in table) == (True, False)
     results = json.loads((tmp_path / "evaluation/results.json").read_text())["results"]
     assert results[0]["method"] == "baseline"

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from streamfe import Frames, extract
 from streamfe.audio.pcm import PcmDecoder
 from streamfe_clients.client import BlockingAnnouncements, BlockingStream, BlockingSubscription
 from tests.rigs.cluster import nginx, redis_server
+from tests.rigs.manual import ROOT, blocks
 from tests.rigs.packets import FAULT, disturbed
 from tests.rigs.server import COMPILE_S, PATIENCE_S, STREAMFE, features_of, serve, wait_until
 from tests.rigs.wire import wire
@@ -87,6 +89,19 @@ def test_both_tracks_are_published_with_their_options_and_a_jump_is_a_gap(server
         notices = [i for i in items if not isinstance(i, Frames) and i.type in ("gap", "done")]
         assert [notice.fields["frame"] for notice in notices[:-1]] == gaps
         assert notices[-1].fields["complete"]
+
+
+def test_the_docs_twiml_starts_a_call_on_both_tracks(server):
+    stream = ElementTree.fromstring(*blocks(ROOT / "docs" / "carriers.md", "xml")).find("*/Stream")
+    assert stream.get("url").endswith("/v1/twilio") and stream.get("track") == "both_tracks"
+    parameters = {parameter.get("name"): parameter.get("value") for parameter in stream}
+    with BlockingAnnouncements(server.ws_url) as announcements, call(server) as twilio:
+        twilio.start(["inbound", "outbound"], **parameters)
+        twilio.say("stop", callSid="CA1")
+        assert [track["preset"] for track in next_of(announcements, "opened", 2)] == [
+            "neural-2"
+        ] * 2
+        next_of(announcements, "ended", 2)
 
 
 def published(server, act):
