@@ -1,8 +1,10 @@
 import asyncio
 import base64
+import socket
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
@@ -152,6 +154,15 @@ def test_closing_from_another_thread_ends_a_waiting_iteration(server):
     ):
         threading.Timer(0.1, subscription.close).start()
         assert list(subscription) == []
+
+
+def test_closing_from_another_thread_ends_a_handshake_that_gets_no_answer():
+    with socket.create_server(("127.0.0.1", 0)) as mute, ThreadPoolExecutor(1) as pool:
+        subscription = BlockingSubscription(f"ws://127.0.0.1:{mute.getsockname()[1]}", "mic")
+        opening = pool.submit(subscription.__enter__)
+        with mute.accept()[0]:
+            subscription.close()
+            assert opening.exception().code == "closed"
 
 
 @pytest.mark.parametrize(

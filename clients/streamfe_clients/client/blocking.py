@@ -46,9 +46,13 @@ class _Blocking(Generic[_Client]):
         """Leave at once. Safe from any thread, where it ends an iteration that is waiting."""
         try:
             with suppress(_Closed):
-                self._call(self._client.__aexit__())
+                self._call(self._leave())
         finally:
             self._stop()
+
+    async def _leave(self) -> None:
+        if self.ready:  # or it is still connecting, which ends with the loop
+            await self._client.__aexit__()
 
     def __iter__(self) -> Iterator[Item]:
         with suppress(_Closed):
