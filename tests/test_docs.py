@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 import tomllib
 from contextlib import ExitStack, nullcontext
 
@@ -139,6 +140,7 @@ def run(line, folder, server, speech):
             stack.enter_context(publisher).send(speech[:32000])
         command = stack.enter_context(typed(line, cwd=folder, env=environment))
         if was_at_work := at_work and command.wait_for(at_work):
+            time.sleep(1)  # so that it has some audio to stop with
             command.press_ctrl_c()
         status = command.status()
     if status and (extra := re.search(r"needs the '\w+' extra", command.shown)):

@@ -67,10 +67,9 @@ def furnish(folder):
 
     write("a talk.flac\n", "wav.scp", "data/train/wav.scp")
     write("a ann\n", "data/train/utt2spk")
-    write("path\tspeaker\nspeech/ann/a.flac\tann\n", "speech.tsv")
+    write("path\tspeaker\ttext\nspeech/ann/a.flac\tann\t\n", "speech.tsv")
     listing = f"path\tspeaker\ttext\n{folder}/short.flac\tann\tyes\n"
-    write(listing, "voices.tsv", "CORPUS/an4/dev.tsv", "CORPUS/librispeech/dev.tsv")
-    write(listing.replace("\t", ","), "recordings.csv")
+    write(listing, "list.tsv", "voices.tsv", "CORPUS/an4/dev.tsv")
     write(*blocks(ROOT / "docs" / "compensation.md", "toml"), "mine.toml")
     shutil.copy(FOLDER / "default.sfm", folder / "mine.sfm")
     shutil.copytree(ROOT / "recipes", folder / "recipes")
