@@ -97,11 +97,10 @@ def test_the_docs_twiml_starts_a_call_on_both_tracks(server):
     parameters = {parameter.get("name"): parameter.get("value") for parameter in stream}
     with BlockingAnnouncements(server.ws_url) as announcements, call(server) as twilio:
         twilio.start(["inbound", "outbound"], **parameters)
+        opened = next_of(announcements, "opened", 2)
         twilio.say("stop", callSid="CA1")
-        assert [track["preset"] for track in next_of(announcements, "opened", 2)] == [
-            "neural-2"
-        ] * 2
         next_of(announcements, "ended", 2)
+    assert [track["preset"] for track in opened] == ["neural-2", "neural-2"]
 
 
 def published(server, act):
