@@ -1,5 +1,7 @@
 """One second of samples in, and its tally out."""
 
+import math
+
 import numpy as np
 
 from streamfe.audio.channels import better_signs
@@ -16,6 +18,7 @@ from streamfe.quality.waveform import Holes, clipped_share
 _MUTED = 1e-9  # about one step of 16-bit audio
 _FULL_SCALE = 0.98  # mu-law goes no higher
 _MURMUR_DB = -9  # the detector takes a crowd for speech, but no one voice stands out of it
+_BURST = 30  # noise that leaps by more within a second is a knock, unless it lasts
 _BOTH = np.ones(2, np.float32)
 
 
@@ -24,7 +27,7 @@ class Hearing:
         self._front_end = front_end
         self.sample_rate = front_end.sample_rate
         self._estimator, self._hum, self._holes = Estimator(), Hum(), Holes(self.sample_rate)
-        self._timeline = timeline
+        self._timeline, self._noise_before = timeline, math.inf
         self._rows = np.empty((0, len(HZ)), np.float32)
 
     def tally(self, samples: Floats, sides: Floats | None) -> Tally:
@@ -40,6 +43,7 @@ class Hearing:
         estimate = self._estimator.hear(rows)
         noise = float(above_rumble(rows).mean()) / (1 + 10 ** (estimate.snr_db / 10))
         noise = min(noise, power)
+        lasting, self._noise_before = min(noise, _BURST * self._noise_before), noise
 
         speech = (frames.speech_probability >= 0.5) & (estimate.snr_db > _MURMUR_DB)
         speech_s = seconds * float(speech.mean()) if len(speech) else 0.0
@@ -63,7 +67,7 @@ class Hearing:
             dropouts=len(holes),
             dropout_s=sum(holes),
             hum_energy=seconds * self._hum.hear(frames.audio),
-            noise_in_speech=speech_s * noise,
+            noise_in_speech=speech_s * lasting,
             c50_sum=speech_s * estimate.c50_db,
             fidelity_sum=speech_s * estimate.fidelity,
             spectrum=speech_s * speech_spectrum(rows),

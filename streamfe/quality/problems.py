@@ -48,11 +48,11 @@ class Rule(NamedTuple):
 RULES: dict[Code, Rule] = {
     "quiet": Rule(-45, -48, -75, needed=3, relief=1.5),  # dBFS of the speech
     "clipped": Rule(0.3, 1, 50, needed=1.5, relief=0.5),  # percent of the samples
-    "noisy": Rule(15, 12, 0, needed=2.5, relief=1.5, most=1.5),  # dB of speech above noise
+    "noisy": Rule(19, 12, 0, needed=2.5, relief=1.5, most=1.5),  # dB of speech above noise
     "hum": Rule(12, 8, -15, needed=3, relief=1.5),  # dB of the speech above the hum
     "dropouts": Rule(1, 8, 20, needed=2, relief=0.25, most=2),  # percent of the time
     "muffled": Rule(2800, 2400, 1000, needed=4, relief=1.5),  # Hz
-    "reverberant": Rule(12, 8, 0, needed=4, relief=1.5),  # dB of C50
+    "reverberant": Rule(15, 10, 0, needed=4, relief=1.5),  # dB of C50
 }
 
 
@@ -65,6 +65,8 @@ def readings(now: Tally, voice: Tally, has_gap: bool = False) -> dict[Code, tupl
         "hum": (level_db - now.hum_db, now.seconds),
         "dropouts": (lost, now.seconds),
     }
+    if now.has_speech:
+        found["quiet"] = now.level_db, now.speech_s
     if not voice.has_speech:
         return found
     hum_energy = float(now.hum_energy.max())
@@ -72,7 +74,6 @@ def readings(now: Tally, voice: Tally, has_gap: bool = False) -> dict[Code, tupl
     snr_db = level_db - db(max(now.noise_energy - hum_energy, now.noise_energy / 10) / now.seconds)
     found["noisy"] = snr_db, now.seconds
     if now.has_speech:
-        found["quiet"] = now.level_db, now.speech_s
         found["reverberant"] = now.c50_db, now.speech_s
         if snr_db > RULES["noisy"].sure:  # or else the noise may be what hides the highs
             found["muffled"] = voice.bandwidth_hz, now.speech_s
@@ -122,7 +123,8 @@ class Judge:
 
     def take(self, second: Tally, has_gap: bool) -> None:
         start, self.total = self.total.seconds, self.total.plus(second)
-        if second.has_speech:
+        # On a call, a faint voice is often the other side's, and no measure of the noise.
+        if second.has_speech and second.level_db > RULES["quiet"].limit:
             self._spoken.append(second)
             self.voice = reduce(Tally.plus, self._spoken)
         for code, reading in readings(second, self.voice, has_gap).items():

@@ -110,6 +110,17 @@ def test_a_crowd_that_starts_after_clean_speech_is_named_in_5_s_and_cleared(voic
     assert set(titles[28:48]) == {"It is noisy."}
 
 
+def test_a_knock_does_not_make_a_recording_noisy(voice):
+    knocked = voice[: 10 * RATE].copy()
+    knocked[5 * RATE : 5 * RATE + 4000] += hiss(4000, -14)
+    assert "noisy" not in codes(check(knocked))
+
+
+def test_the_other_sides_faint_voice_does_not_make_a_call_noisy(voice):
+    call = np.concatenate([at_level(voice[: 6 * RATE], -52), voice])
+    assert "noisy" not in codes(check(call + hiss(len(call), -62)))
+
+
 def test_advice_does_not_flicker_at_a_limit(voice):
     titles = [advice.title for advice in advice_each_second(np.tile(at_level(voice, -46), 2))]
     assert np.count_nonzero(np.array(titles[2:-1]) != titles[3:]) <= 4

@@ -15,7 +15,7 @@ from streamfe.quality.timeline import Timeline
 from streamfe_clients.checking.wording import clock
 
 _LEFT, _WIDTH, _HEIGHT, _STRIP, _GAP = 84, 860, 100, 12, 6  # in pixels
-_LOWEST_DB, _SPECTRUM_DB = -90, 60
+_LOWEST_DB, _SPECTRUM_DB = -90, 70
 _TICKS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 86_400)
 _COLOURS = np.array([(8, 10, 32), (78, 26, 112), (190, 60, 92), (247, 150, 60), (253, 250, 190)])
 
