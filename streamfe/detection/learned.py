@@ -23,7 +23,8 @@ from streamfe.engine.structs import Struct, kernel
 from streamfe.frames import MUTED
 
 _BLEND = (0.55, 0.1, 0.35)  # of the word's probability, the turn's, and the turn's mean
-_RISE, _FALL = 0.6, 0.35  # a step: the shares of the way that `learned-2` follows a word
+_FALL = 0.31  # a step: the share of the way that `learned-2` follows a word down
+_SURE, _YOUNG_TURN = 0.8, 0.35  # the turn's mean takes about 0.2 s to reach this
 _LONE_WORD, _PAUSE_IN_A_TURN = 0.9, 0.3  # what these get from `learned-2`
 _MEAN_RATE = 0.04
 
@@ -130,7 +131,7 @@ class WordDetector(LearnedDetector):
 
     def __init__(self, model: DetectorModel, framer: Framer, rate: int) -> None:
         super().__init__(model, framer, rate)
-        self.word = 0.0  # smoothed, so that a click does not count, and a closed "t" does
+        self.word = 0.0  # it falls gently, so that the silence before a "t" stays in the word
 
     def state(self) -> State:
         return {**super().state(), "word": (self.view("word"), FRACTION)}
@@ -141,8 +142,9 @@ class WordDetector(LearnedDetector):
 
     @kernel
     def blend(self, word: float, turn: float) -> float:
-        change = word * turn - self.word
-        self.word += (_RISE if change > 0 else _FALL) * change
+        if self.word > _SURE and self.turn_mean < _YOUNG_TURN:
+            word = 1.0  # a clear "yes" lasts the 0.2 s that agent frameworks wait for
+        self.word = max(word * turn, self.word + _FALL * (word * turn - self.word))
         in_a_word = _LONE_WORD + (1 - _LONE_WORD) * self.turn_mean
         return self.word * in_a_word + (1 - self.word) * self.when_muted()
 
