@@ -68,6 +68,7 @@ CHANGES = {
     r"recipes/scenes.toml": r"\g<0> --only cafe-15",
     r"streamfe evaluate": r"\g<0> --jobs 1",
     r"--duration \d+": "--duration 1",
+    r"check --mic$": r"\g<0> --duration 1",
     r"--host 0\.0\.0\.0": "--host 127.0.0.1",
     r"http\.server 8080": "http.server 0",
     r"^streamfe monitor$": r"\g<0> --no-browser --port 0",
@@ -140,6 +141,8 @@ def run(line, folder, server, speech):
             stack.enter_context(publisher).send(speech[:32000])
         command = stack.enter_context(typed(line, cwd=folder, env=environment))
         if was_at_work := at_work and command.wait_for(at_work):
+            if followed:
+                publisher.send(speech[32000:64000])
             time.sleep(1)  # so that it has some audio to stop with
             command.press_ctrl_c()
         status = command.status()
