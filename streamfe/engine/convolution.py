@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfe.engine.lanes import LANES, Floats, Lanes, fma, load, padded, spread, store, zeros
-from streamfe.engine.structs import Struct, kernel
+from streamfe.engine.structs import Struct, kernel, subroutine
 
 
 class Convolution(Struct):
@@ -26,11 +26,15 @@ class Convolution(Struct):
         self.starts = np.minimum(2 * starts, len(columns) - span)
         self.weights = padded([groups[i, at : at + span] for i, at in enumerate(self.starts)])
 
-    @kernel
+    @subroutine
     def apply(self, x: Floats, first: int, stop: int, out: Floats) -> None:
         """Fill groups first ... stop - 1 of `out`."""
         groups = len(self.starts)
-        # Fetching a weight takes as long as using it twice, so places go in pairs.
+        # Fetching a weight takes as long as using it twice, so places go in fives, or in pairs.
+        while first + 5 * groups <= stop:
+            for one in range(first, first + groups):
+                self.five_places(x[self.start(one) :], one, out)
+            first += 5 * groups
         for lowest in range(first, min(first + groups, stop - groups)):
             weights, inputs = self.weights[lowest % groups], x[self.start(lowest) :]
             for one in range(lowest, stop - groups, 2 * groups):
@@ -51,6 +55,24 @@ class Convolution(Struct):
             )
             store(out, one * LANES, here)
             store(out, other * LANES, there)
+
+    @kernel
+    def five_places(self, x: Floats, number: int, out: Floats) -> None:
+        """The even inputs and then the odd ones, which gives the very bits of `_two_sums`."""
+        groups, stride = len(self.starts), self.stride
+        weights = self.weights[number % groups]
+        x1, x2, x3, x4 = x[stride:], x[2 * stride :], x[3 * stride :], x[4 * stride :]
+        for odd in range(2):
+            a = b = c = d = e = spread(0.0)
+            for pair in range(len(weights) >> 1):
+                i = np.uint64(2 * pair + odd)  # unsigned, so that numba need not wrap it round
+                w = load(weights, (2 * pair + odd) * LANES)
+                a, b, c = fma(x[i], w, a), fma(x1[i], w, b), fma(x2[i], w, c)
+                d, e = fma(x3[i], w, d), fma(x4[i], w, e)
+            at = number * LANES
+            for sums in (a, b, c, d, e):
+                store(out, at, load(out, at) + sums if odd else sums)
+                at += groups * LANES
 
     @kernel
     def start(self, number: int) -> int:

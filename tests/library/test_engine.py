@@ -97,7 +97,7 @@ def test_a_byte_layer_is_off_by_no_more_than_its_rounding_and_never_overflows(sh
 
 @pytest.mark.parametrize(("outputs", "inputs", "stride"), [(16, 9, 3), (48, 70, 70), (32, 33, 1)])
 def test_a_convolution_matches_numpy_and_fills_only_the_groups_asked_for(outputs, inputs, stride):
-    random, places = np.random.default_rng(0), 5
+    random, places = np.random.default_rng(0), 12
     weights = np.triu(random.standard_normal((outputs, inputs)), -3)
     x = random.standard_normal(places * stride + inputs)
     expected = np.concatenate([weights @ x[i * stride :][:inputs] for i in range(places)])
