@@ -138,7 +138,9 @@ def test_redirected_output_takes_any_character(tmp_path):
 
 
 def test_ctrl_c_while_a_command_imports_prints_nothing(tmp_path):
-    (tmp_path / "typer.py").write_text("import time\nprint('here', flush=True)\ntime.sleep(60)")
+    # In short naps, since Python misses a signal that comes just before one until it is over.
+    slow_import = "import time\nprint('here', flush=True)\nfor _ in range(600): time.sleep(0.1)"
+    (tmp_path / "typer.py").write_text(slow_import)
     environment = {**os.environ, "PYTHONPATH": str(tmp_path), "PYTHONSAFEPATH": "1"}
     environment["PYTHONPATH"] += os.pathsep + os.environ.get("PYTHONPATH", "")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -156,6 +158,7 @@ def test_make_names_a_python_that_is_too_old_and_leaves_no_environment(tmp_path)
     pretend = "import sys; sys.version_info = (3, 9, 0); exec(sys.argv[2])"
     (old := tmp_path / "python3.9").write_text(f'#!/bin/sh\n{sys.executable} -c "{pretend}" "$@"')
     old.chmod(0o755)
-    done = subprocess.run(["make", "run", f"PYTHON={old}"], cwd=tmp_path, capture_output=True)
+    command = ["make", "run", f"PYTHON={old}", "VENV=.venv"]  # not that of a make that runs us
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True)
     assert b"needs Python 3.11 or later" in done.stderr
     assert not (tmp_path / ".venv").exists()

@@ -13,8 +13,11 @@ def test_a_live_stream_never_waits():
     assert not any(pacer.charge(0.02 * i, 0.02 * i + 100e-6, 640) for i in range(10_000))
 
 
-def test_however_many_are_in_debt_a_pass_of_the_loop_runs_one_of_them():
+def test_however_many_are_in_debt_a_pass_of_the_loop_runs_one_of_them(monkeypatch):
+    monkeypatch.setattr(pacing, "perf_counter", lambda: 0.0)
+
     async def scenario():
+        asyncio.get_running_loop().time = lambda: 0.0  # or on a busy machine, time pays the debts
         turns, order = asyncio.Lock(), []
 
         async def bulk(name):

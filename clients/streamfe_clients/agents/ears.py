@@ -31,7 +31,7 @@ class Heard(NamedTuple):
 
 
 def voice(options: dict[str, Any]) -> Config:
-    config = resolve("voice", {"detector": "learned-2"} | options)
+    config = resolve("voice", options)
     if not config.audio:
         raise OptionError("the plug-ins for voice agents need audio=true")
     return config
