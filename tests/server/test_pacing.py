@@ -8,9 +8,13 @@ from streamfe_server.core import pacing
 from streamfe_server.core.pacing import Pacer, RateWatch
 
 
-def test_a_live_stream_never_waits():
-    pacer = Pacer(asyncio.Lock(), 32000)
-    assert not any(pacer.charge(0.02 * i, 0.02 * i + 100e-6, 640) for i in range(10_000))
+@pytest.mark.parametrize(
+    ("is_cleaned", "cost_s", "waits"),
+    [(False, 100e-6, False), (False, 700e-6, True), (True, 700e-6, False), (True, 2e-3, True)],
+)
+def test_a_live_stream_waits_only_if_it_costs_more_than_its_kind(is_cleaned, cost_s, waits):
+    pacer = Pacer(asyncio.Lock(), 32000, is_cleaned=is_cleaned)
+    assert any(pacer.charge(0.02 * i, 0.02 * i + cost_s, 640) for i in range(10_000)) == waits
 
 
 def test_however_many_are_in_debt_a_pass_of_the_loop_runs_one_of_them(monkeypatch):
@@ -44,9 +48,9 @@ def test_bulk_work_gets_no_turn_until_the_live_streams_have_caught_up(monkeypatc
     monkeypatch.setattr(pacing, "perf_counter", lambda: now[0])
 
     async def scenario():
+        monkeypatch.setattr(pacing, "_FREE_SHARE", 1e-9)  # so that time alone pays nothing
         pacer = Pacer(asyncio.Lock(), 32000)
         pacer.credit = -0.0005
-        monkeypatch.setattr(pacing, "_FREE_SHARE", 1e-9)  # so that time alone pays nothing
         turn = asyncio.create_task(pacer.wait())
         for cost, has_had_its_turn in (0.002, False), (0.0001, True):
             for _ in range(20):

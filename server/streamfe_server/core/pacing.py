@@ -1,8 +1,9 @@
 """Sharing the event loop, so that bulk audio and costly presets cannot starve live streams.
 
-A live stream needs well under 1% of a core. One that needs more runs up a debt, and pays it off
-by waiting for turns of about a millisecond. However many are waiting, a turn comes only after a
-pass of the loop that had little to do, so the live streams catch up between any two turns.
+A live stream needs well under 1% of a core, or about 2% if it is cleaned. One that needs much more
+runs up a debt, and pays it off by waiting for turns of about a millisecond. However many are
+waiting, a turn comes only after a pass of the loop that had little to do, so the live streams
+catch up between any two turns.
 """
 
 import asyncio
@@ -13,7 +14,7 @@ from time import perf_counter
 
 _TURN_S = 0.001
 _QUIET_S = 0.0005
-_FREE_SHARE = 0.02  # of a core
+_FREE_SHARE, _FREE_SHARE_IF_CLEANED = 0.02, 0.06  # of a core
 _MAX_CREDIT_S = 0.005
 _RATE_WINDOW_S = 4.0
 _SAME_CHUNK_S = 0.1  # messages closer together than this belong to one chunk
@@ -24,8 +25,9 @@ _PLAUSIBLE_CHUNK_S, _LONG_MESSAGE_S = 2.1, 0.15
 class Pacer:
     """One client's account. `turns` is shared by all of them."""
 
-    def __init__(self, turns: asyncio.Lock, sample_rate: int) -> None:
+    def __init__(self, turns: asyncio.Lock, sample_rate: int, *, is_cleaned: bool = False) -> None:
         self._turns = turns
+        self._share = _FREE_SHARE_IF_CLEANED if is_cleaned else _FREE_SHARE
         self.credit = _MAX_CREDIT_S  # in seconds of work
         self._settled = 0.0
         self._smallest, self._largest = sample_rate // 100, sample_rate
@@ -34,7 +36,7 @@ class Pacer:
     def charge(self, began: float, ended: float, size: int = 0) -> bool:
         """Count the work done on `size` samples, and say whether to `wait` before doing more."""
         cost = ended - began
-        credit = self.credit + _FREE_SHARE * (began - self._settled)
+        credit = self.credit + self._share * (began - self._settled)
         self.credit = (credit if credit < _MAX_CREDIT_S else _MAX_CREDIT_S) - cost
         self._settled = ended
         if size >= self.slice and cost < _TURN_S:
@@ -48,7 +50,7 @@ class Pacer:
         if self.credit >= 0:
             return
         with suppress(TimeoutError):
-            async with asyncio.timeout(-self.credit / _FREE_SHARE):
+            async with asyncio.timeout(-self.credit / self._share):
                 while self.credit < 0:
                     async with self._turns:
                         await _quiet_pass()

@@ -55,7 +55,9 @@ class Stream:
         self._live = live
         self._times_events = live and timed_events
         self._sample_rate = session.front_end.sample_rate
-        self._pacer = Pacer(service.turns, self._sample_rate)
+        config = session.front_end.config
+        is_cleaned = config.echo != "none" or config.denoise != "none"
+        self._pacer = Pacer(service.turns, self._sample_rate, is_cleaned=is_cleaned)
         self._chunks = ChunkWatch(self.active_at)
         self._rate = RateWatch(self._sample_rate * session.decoder.stride)
         self._events = TimedEvents(ready)
