@@ -185,7 +185,8 @@ def hour(corpus, tuning):
         memory.append(psutil.Process().memory_info().rss / 1e6)
     print(f"Echo removed: {removed[1]:.1f} dB in minute 2, and {removed[-1]:.1f} dB in minute 60")
     print(f"  from {min(removed[1:]):.1f} to {max(removed[1:]):.1f} dB; {front_end.echo}")
-    print(f"Memory: {memory[1]:.1f} MB after minute 2, and {memory[-1]:.1f} MB after minute 60")
+    print("  the mean of each ten minutes:", np.reshape(removed, (6, 10)).mean(axis=1).round(1))
+    print("Least MB in each ten minutes:", np.reshape(memory, (6, 10)).min(axis=1).round(1))
 
 
 PARTS = {part.__name__: part for part in (decisions, words, quality, hour)}

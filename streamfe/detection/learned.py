@@ -146,9 +146,9 @@ class WordDetector(LearnedDetector):
             word = 1.0  # a clear "yes" lasts the 0.2 s that agent frameworks wait for
         self.word = max(word * turn, self.word + _FALL * (word * turn - self.word))
         in_a_word = _LONE_WORD + (1 - _LONE_WORD) * self.turn_mean
-        return self.word * in_a_word + (1 - self.word) * self.when_muted()
+        return self.word * in_a_word + (1 - self.word) * _PAUSE_IN_A_TURN * self.turn_mean
 
     @kernel
     def when_muted(self) -> float:
         """A noise gate or a lost packet inside a turn is a pause like any other."""
-        return _PAUSE_IN_A_TURN * self.turn_mean
+        return min(self.probability, _PAUSE_IN_A_TURN)

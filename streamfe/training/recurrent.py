@@ -55,7 +55,7 @@ class Net(nn.Module):  # type: ignore[misc]
         return net
 
     def stored(self) -> Arrays:
-        """Rounded to bfloat16, which `Matrix` runs at nearly twice the speed."""
+        """Rounded to bfloat16, which `Layer` runs at nearly twice the speed."""
         return {name: a.bfloat16().half().numpy() for name, a in self.arrays().items()}
 
     def rescale_inputs(self, scale: Tensor, offset: Tensor) -> None:
