@@ -364,7 +364,8 @@ def test_following_a_name_waits_for_it_and_writes_each_cue_as_it_is_final(server
 def test_the_recogniser_in_the_docs_works_in_both_commands(real_speech, tmp_path):
     pytest.importorskip("transformers")
     page = ROOT / "docs" / "recognizers.md"
-    (source,), (transcribe, evaluate) = blocks(page, "python"), command_lines(page)
+    (source,) = blocks(page, "python")
+    transcribe, evaluate = (line for line in command_lines(page) if "mine:Wav2Vec2" in line)
     assert len(source.splitlines()) < 30
     (tmp_path / "mine.py").write_text(source)
     soundfile.write(tmp_path / "talk.flac", real_speech[1], 16000)
