@@ -5,6 +5,7 @@ python -m benchmarks.quality CORPUS [problems] [changes] [estimates] [ranking] [
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -158,8 +159,6 @@ def ranking(material):
 
 def _command(*arguments, feed=()):
     """Runs `streamfe check`. Returns its seconds of audio and of CPU, and its most memory in MB."""
-    import os
-
     command = [sys.executable, "-m", "streamfe_clients.cli", "check", "--format", "json", "-j", "1"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([*command, *arguments], **pipes) as process:

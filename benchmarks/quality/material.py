@@ -22,7 +22,7 @@ STRENGTHS = {
     "quiet": ("dBFS", (-50, -60, -70)),
 }
 # Where each starts to cost words, as `python -m benchmarks.quality.train` prints it.
-ONSETS = dict(zip(STRENGTHS, (15, 15, 3000, 25, 5, -10, -70), strict=True))
+ONSETS = dict(zip(STRENGTHS, (15, 10, 3000, 10, 10, 0, -70), strict=True))
 
 
 def listed(listing):

@@ -19,6 +19,7 @@ _MUTED = 1e-9  # about one step of 16-bit audio
 _FULL_SCALE = 0.98  # mu-law goes no higher
 _MURMUR_DB = -9  # the detector takes a crowd for speech, but no one voice stands out of it
 _BURST = 30  # noise that leaps by more within a second is a knock, unless it lasts
+_STRIDE = 13  # so few of the samples show whether two channels cancel
 _BOTH = np.ones(2, np.float32)
 
 
@@ -54,7 +55,7 @@ class Hearing:
         clipped = [clipped_share(x) for x in channels if speech_s or abs(x).max() >= _FULL_SCALE]
         holes = self._holes.find(samples)
         holes = holes if speech_s else []
-        cancels = sides is not None and better_signs(sides.T, _BOTH) is not None
+        cancels = sides is not None and better_signs(sides.T[::_STRIDE], _BOTH) is not None
         return Tally(
             seconds=seconds,
             muted_s=seconds * bool(samples.var() < _MUTED),
