@@ -157,17 +157,17 @@ def ranking(material):
         print(f"{name}: mean difficulty {ours.mean():.1f}, mean errors {100 * errors.mean():.1f}%")
 
 
-def _command(*arguments, feed=()):
-    """Runs `streamfe check`. Returns its seconds of audio and of CPU, and its most memory in MB."""
+def _check(*arguments):
     command = [sys.executable, "-m", "streamfe_clients.cli", "check", "--format", "json", "-j", "1"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen([*command, *arguments], **pipes) as process:
-        process.stdin.writelines(feed)
-        process.stdin.close()
-        recordings = json.load(process.stdout)["recordings"]
-        usage = os.wait4(process.pid, 0)[2]
-    seconds = sum(each["seconds"] for each in recordings)
-    return seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return subprocess.Popen([*command, *arguments], **pipes)
+
+
+def _times_real_time(process):
+    process.stdin.close()
+    seconds = sum(each["seconds"] for each in json.load(process.stdout)["recordings"])
+    usage = os.wait4(process.pid, 0)[2]
+    return f"{seconds / (usage.ru_utime + usage.ru_stime):.0f} times real time"
 
 
 def _ten_minutes(material):
@@ -188,15 +188,20 @@ def speed(material):
         stereo = np.repeat(resample_poly(audio, 3, 1)[:, None], 2, axis=1)
         for name, samples, rate in ("16k.flac", audio, RATE), ("48k-stereo.wav", stereo, 3 * RATE):
             soundfile.write(path := Path(folder, name), samples.clip(-1, 1), rate)
-            seconds, cpu_s, _ = _command(*[str(path)] * 3)
-            print(f"half an hour of {name}, start-up included: {seconds / cpu_s:.0f} times")
+            with _check(*[str(path)] * 3) as process:
+                print(f"half an hour of {name}, start-up included:", _times_real_time(process))
 
 
 def memory(material):
     pcm = (_ten_minutes(material) * 32768).astype("<i2").tobytes()
-    for hours in 1, 10:
-        seconds, cpu_s, most_mb = _command("-", "--sample-rate", "16000", feed=[pcm] * 6 * hours)
-        print(f"{seconds / 3600:g} hours: {most_mb:.1f} MB, {seconds / cpu_s:.0f} times real time")
+    with _check("-", "--sample-rate", "16000") as process:
+        for hours in range(1, 11):
+            process.stdin.writelines([pcm] * 6)
+            # Linux only. The `ru_maxrss` of a child starts from its parent's, so it would not do.
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            most_kb = int(status.split("VmHWM:")[1].split()[0])
+            print(f"the most memory after {hours} h: {most_kb / 1024:.1f} MB")
+        print(_times_real_time(process))
 
 
 if __name__ == "__main__":
