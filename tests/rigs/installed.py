@@ -49,6 +49,9 @@ for name, codec in LOSSY.items():
     assert 0 <= len(got) - len(loudness) <= 10, name  # an encoder may pad either end
     shifts = np.lib.stride_tricks.sliding_window_view(got, len(loudness))
     assert np.corrcoef(loudness, shifts)[0, 1:].max() > 0.97, name
+run("clean", "memo.m4a", "-o", "clean.wav")
+assert soundfile.info("clean.wav").frames == len(samples)
+assert b"The audio looks good" in run("check", "memo.m4a")
 if find_spec("matplotlib"):
     run("extract", "memo.m4a", "-o", "got.npy", "--plot", "memo.png")
 if find_spec("pocketsphinx"):
