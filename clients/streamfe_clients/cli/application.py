@@ -28,7 +28,7 @@ def _streamfe(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Live audio in, recogniser-ready features out."""
+    """Live audio in; cleaned audio, speech and features out."""
 
 
 def run() -> None:

@@ -27,7 +27,7 @@ from streamfe_server.web import monitor, sockets
 from streamfe_server.web.access import check_site, check_token
 
 _DESCRIPTION = (
-    "Live audio in, recogniser-ready features out. The WebSocket routes `/v1/stream`, "
+    "Live audio in; cleaned audio, speech and features out. The WebSocket routes `/v1/stream`, "
     "`/v1/streams`, `/v1/streams/{name}` and `/v1/twilio` are described in docs/protocol.md."
 )
 _UNMEASURED = Report(seconds=0, speech_seconds=0)
