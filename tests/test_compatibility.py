@@ -1,7 +1,7 @@
 """What a release offered still works, and what it stored still opens.
 
 The fixtures are never rewritten. `python -m tests.test_compatibility` prints today's public
-surface, which is added to public.txt at each release.
+surface, from which public.txt can grow.
 """
 
 import inspect
@@ -110,9 +110,8 @@ def wire_names():
     yield from (f"metric {name}" for name in families if name.startswith("streamfe_"))
 
 
-def test_all_that_was_released_is_still_offered():
-    released = set((FIXTURES / "public.txt").read_text().splitlines())
-    assert sorted(released - set(public_surface())) == []
+def test_the_public_surface_is_the_listed_one():
+    assert sorted(set(public_surface())) == (FIXTURES / "public.txt").read_text().splitlines()
 
 
 def test_help_does_without_numba():
