@@ -38,7 +38,13 @@ from tests.rigs.sounds import changing_rooms
 FIXTURES = Path(__file__).parent / "fixtures"
 JAVASCRIPT = Path(__file__).parents[1] / "clients/js/streamfe_js/index.js"
 DETECTOR_V1 = FIXTURES / "detector-v1.sfd"
-MODULES = ("streamfe", "streamfe.stages", "streamfe_clients.client", "streamfe_clients.recognizers")
+MODULES = (
+    "streamfe",
+    "streamfe.quality",
+    "streamfe.stages",
+    "streamfe_clients.client",
+    "streamfe_clients.recognizers",
+)
 NAMES = (
     "streamfe.audio.files.open_audio",
     "streamfe.audio.files.read_audio",
@@ -106,6 +112,7 @@ def wire_names():
     yield from (f"encoding {name}" for name in (*SAMPLE_BYTES, *query.COMPRESSED))
     yield from (f"error {code} {close} {status}" for code, (close, status) in ERRORS.items())
     yield from (f"subprotocol {name}" for name in (SUBPROTOCOL, FULL_FLAGS))
+    import_module("streamfe_server.publishing.redis_link")  # a server loads it only for Redis
     families = (family.name for family in REGISTRY.collect())
     yield from (f"metric {name}" for name in families if name.startswith("streamfe_"))
 

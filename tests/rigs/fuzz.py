@@ -36,6 +36,7 @@ with atheris.instrument_imports(include=PACKAGES, exclude=COMPILED) if ATHERIS e
     from streamfe import PRESETS, Config, FrontEnd, StreamfeError, data
     from streamfe.audio.pcm import SAMPLE_BYTES, PcmDecoder
     from streamfe.protocol import decode_frames, encode_frames
+    from streamfe.warmup import compile_all
     from streamfe_server.core.query import Catalogue, StreamQuery
     from streamfe_server.core.session import Session
     from streamfe_server.settings import Settings
@@ -52,6 +53,7 @@ STREAMS = [{"preset": name} for name in PRESETS] + [
     {"compensation": "mfcdcn", "max_held_frames": 50, "delta_mode": "difference"},
     {"compensation": "cdcn", "rasta": "highpass"},
     {"compensation": "bsdcn"},
+    {"preset": "voice", "echo": "cancel", "denoise": "learned", "talkers": "nearest"},
 ]
 MODEL_USERS = [{"compensation": method} for method in ("imfcdcn", "mfcdcn", "cdcn", "bsdcn")]
 MODEL_USERS += [{"compensation": method, "environment": "clean"} for method in ("sdcn", "fcdcn")]
@@ -258,4 +260,5 @@ def run_atheris(seconds):
 
 
 if __name__ == "__main__":
+    compile_all()  # or the server's code starts a process for each stage that it lacks
     (run_atheris if ATHERIS else run_seeded)(int(sys.argv[2]))
