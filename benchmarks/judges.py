@@ -60,6 +60,7 @@ def transcripts(model, clips):
         names, audio = zip(*new[start : start + _BATCH], strict=True)
         texts |= zip(names, _decode(model, list(audio)), strict=True)
     for key, file in files.items():
+        file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(texts[key], "utf-8")
     return [texts[key] for key in keys]
 
