@@ -156,7 +156,8 @@ def _announce() -> None:
 
 def _digest(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: bool) -> str:
     target = cpu_target.target_context.codegen().magic_tuple()
-    setting = (sys.version, numba.__version__, numba.config.BOUNDSCHECK, target, for_python)
+    flags = numba.config.BOUNDSCHECK, int(numba.config.OPT)
+    setting = (sys.version, numba.__version__, flags, target, for_python)
     owners = (owner for kind in kinds if isinstance(kind, StructType) for owner in kind.owners)
     members = (value for owner in owners for base in owner.__mro__ for value in vars(base).values())
     methods = (value for value in members if isinstance(value, FunctionType) and value in KERNELS)

@@ -1,7 +1,6 @@
 """Mains hum: lines at the multiples of 50 or 60 Hz that stay from one second to the next."""
 
 import numpy as np
-from scipy import fft
 
 from streamfe.engine.lanes import Floats
 from streamfe.quality.bands import RATE
@@ -24,7 +23,7 @@ class Hum:
     def hear(self, samples: Floats) -> Floats:
         """The power of the hum at each of `MAINS_HZ`, given the next samples at 16 kHz."""
         self._samples = np.concatenate([self._samples, samples])[-RATE:]
-        now = np.abs(fft.rfft(self._samples * _TAPER)[_AROUND]) ** 2 * _TO_POWER
+        now = np.abs(np.fft.rfft(self._samples * _TAPER)[_AROUND]) ** 2 * _TO_POWER
         # The harmonics of a voice move on, so the lesser of two seconds holds few of them.
         steady, self._before = np.minimum(now, self._before), now
         lines = steady[..., _LINE].mean(axis=2)

@@ -143,7 +143,7 @@ def evaluate(corpus, folder, recordings, *flags):
 
 def test_every_method_runs(corpus, tmp_path):
     recording = read_listing(corpus / "an4/dev.tsv")[1]
-    results = evaluate(corpus, tmp_path, [recording], "--only", "desk")
+    results = evaluate(corpus, tmp_path, [recording], "--only", "desk", "-j", 1)
     assert len(results) == 13 * 2
     assert all(row["hypotheses"][0] for row in results.values())
     assert "unknown method 'cmn'" in refusal("evaluate", tmp_path / "list.tsv", "--methods", "cmn")

@@ -24,7 +24,8 @@ def test_queries_messages_snapshots_and_models_give_only_named_errors():
             "seeded",
             str(CASES),
         ],
-        env={**os.environ, "NUMBA_BOUNDSCHECK": "1"},
+        # Compiling is most of this test's time, and optimising is a third of that.
+        env={**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"},
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,

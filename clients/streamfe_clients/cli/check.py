@@ -24,6 +24,7 @@ from streamfe_clients.cli.options import (
     reading_from,
 )
 from streamfe_clients.cli.signals import INTERRUPTED, end_stdin, stop_on_signal
+from streamfe_clients.cli.startup import without_garbage_collection
 
 if TYPE_CHECKING:
     from streamfe_clients.checking.run import Checked, Failed, Results
@@ -97,11 +98,12 @@ def check(
         raise OptionError("a published stream has its own channel")
     reading = reading_from(context)
 
-    from streamfe.formats.atomic import atomic_write
-    from streamfe_clients.checking import wording
-    from streamfe_clients.checking.output import FORMATS, choose_format
-    from streamfe_clients.checking.remote import check_live_streams
-    from streamfe_clients.checking.run import Results
+    with without_garbage_collection():
+        from streamfe.formats.atomic import atomic_write
+        from streamfe_clients.checking import wording
+        from streamfe_clients.checking.output import FORMATS, choose_format
+        from streamfe_clients.checking.remote import check_live_streams
+        from streamfe_clients.checking.run import Results
 
     output = None if output == Path("-") else output
     format = choose_format(format, output)

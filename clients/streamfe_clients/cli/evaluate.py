@@ -20,6 +20,7 @@ from streamfe_clients.cli.options import (
     Track,
 )
 from streamfe_clients.cli.recognition import Language, RecognizerName, WhisperModel
+from streamfe_clients.cli.startup import without_garbage_collection
 from streamfe_clients.cli.tasks import reporting
 
 
@@ -71,20 +72,32 @@ def evaluate(
     if not all(map(find_spec, ("jiwer", "matplotlib"))):
         raise MissingExtraError("streamfe evaluate", "evaluate")
 
-    from streamfe import FrontEnd
-    from streamfe.compensation.model import CLEAN, check_names
-    from streamfe.formats.atomic import atomic_write
-    from streamfe.training import recipe
-    from streamfe.training.recordings import Recording
-    from streamfe.training.simulation import Simulation
-    from streamfe_clients.evaluation import report as reports
-    from streamfe_clients.evaluation.audio import microphone_of, read_all
-    from streamfe_clients.evaluation.listing import read_listing, words
-    from streamfe_clients.evaluation.methods import CLEANING, FOUND, RATE, Setup, known_environments
-    from streamfe_clients.evaluation.run import decode_all
-    from streamfe_clients.evaluation.scores import POOLED, english_for_whisper, is_english, score
-    from streamfe_clients.reading import Reading
-    from streamfe_clients.recognizers.choice import Choice
+    with without_garbage_collection():
+        from streamfe import FrontEnd
+        from streamfe.compensation.model import CLEAN, check_names
+        from streamfe.formats.atomic import atomic_write
+        from streamfe.training import recipe
+        from streamfe.training.recordings import Recording
+        from streamfe.training.simulation import Simulation
+        from streamfe_clients.evaluation import report as reports
+        from streamfe_clients.evaluation.audio import microphone_of, read_all
+        from streamfe_clients.evaluation.listing import read_listing, words
+        from streamfe_clients.evaluation.methods import (
+            CLEANING,
+            FOUND,
+            RATE,
+            Setup,
+            known_environments,
+        )
+        from streamfe_clients.evaluation.run import decode_all
+        from streamfe_clients.evaluation.scores import (
+            POOLED,
+            english_for_whisper,
+            is_english,
+            score,
+        )
+        from streamfe_clients.reading import Reading
+        from streamfe_clients.recognizers.choice import Choice
 
     choice = Choice(recognizer, lm, dictionary, whisper_model, language)
     setup = Setup(tuple(model or ()), choice, output / "decoded", reference_channel is not None)

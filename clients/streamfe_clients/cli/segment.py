@@ -20,6 +20,7 @@ from streamfe_clients.cli.options import (
     reading_from,
     with_echo_cancelled,
 )
+from streamfe_clients.cli.startup import without_garbage_collection
 
 
 def segment(
@@ -57,13 +58,14 @@ def segment(
     channels: RawChannels = 1,
 ) -> None:
     """Find the times of the utterances. --set takes pause_ms, min_speech_ms, max_speech_ms."""
-    from streamfe.frontend import FrontEnd
-    from streamfe.presets import resolve, with_best_detector
-    from streamfe_clients.extraction.inputs import find_recordings, holds_many, summary_of
-    from streamfe_clients.extraction.outputs import inside
-    from streamfe_clients.extraction.plot import check_plot
-    from streamfe_clients.segmentation.output import TimesOutput
-    from streamfe_clients.segmentation.run import segment_audio
+    with without_garbage_collection():
+        from streamfe.frontend import FrontEnd
+        from streamfe.presets import resolve, with_best_detector
+        from streamfe_clients.extraction.inputs import find_recordings, holds_many, summary_of
+        from streamfe_clients.extraction.outputs import inside
+        from streamfe_clients.extraction.plot import check_plot
+        from streamfe_clients.segmentation.output import TimesOutput
+        from streamfe_clients.segmentation.run import segment_audio
 
     options = with_echo_cancelled(parse_settings(settings), reference_channel)
     config = resolve(preset, with_best_detector(preset, options))

@@ -1,4 +1,4 @@
-"""A quicker start for the commands that load numba."""
+"""A quicker start for the commands that load numba or PyTorch."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def without_garbage_collection() -> Iterator[None]:
-    """numba makes many objects that last. Scanning them would slow both the start and the exit."""
+    """They make many objects that last. Scanning those would slow both the start and the exit."""
     gc.disable()
     try:
         yield

@@ -18,6 +18,7 @@ from streamfe_clients.cli.options import (
     Settings,
     parse_settings,
 )
+from streamfe_clients.cli.startup import without_garbage_collection
 from streamfe_clients.cli.tasks import reporting
 
 if TYPE_CHECKING:
@@ -111,11 +112,12 @@ def train(
     notes: Annotated[str, typer.Option(help="Text to keep in the model, such as credits.")] = "",
 ) -> None:
     """Make a model of some environments, or add yours to a bundled one."""
-    from streamfe.compensation.model import check_names, load_model
-    from streamfe.formats.atomic import atomic_write
-    from streamfe.presets import resolve
-    from streamfe.training import recipe, recordings, trainer
-    from streamfe_clients.evaluation.listing import read_listing
+    with without_garbage_collection():
+        from streamfe.compensation.model import check_names, load_model
+        from streamfe.formats.atomic import atomic_write
+        from streamfe.presets import resolve
+        from streamfe.training import recipe, recordings, trainer
+        from streamfe_clients.evaluation.listing import read_listing
 
     def listing_of(source: Path) -> list[recordings.Recording]:
         is_list = source.suffix.lower() in (".tsv", ".csv") and source.is_file()

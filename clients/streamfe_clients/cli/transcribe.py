@@ -31,6 +31,7 @@ from streamfe_clients.cli.options import (
 )
 from streamfe_clients.cli.recognition import Language, RecognizerName, WhisperModel
 from streamfe_clients.cli.signals import stop_on_signal
+from streamfe_clients.cli.startup import without_garbage_collection
 
 if TYPE_CHECKING:
     from streamfe.config import Config
@@ -105,15 +106,16 @@ def transcribe(
     output = None if output == Path("-") else output
     check_not_the_input(output, source)
 
-    from streamfe.presets import resolve
-    from streamfe_clients.client import BlockingStream
-    from streamfe_clients.following import subscription_to
-    from streamfe_clients.reading import frames_of
-    from streamfe_clients.recognizers.backlog import Backlog
-    from streamfe_clients.recognizers.choice import Choice
-    from streamfe_clients.recognizers.following import config_of, frames_among
-    from streamfe_clients.recognizers.transcripts import CAPTIONS, Transcript, choose_format
-    from streamfe_clients.sources import open_file, open_microphone
+    with without_garbage_collection():
+        from streamfe.presets import resolve
+        from streamfe_clients.client import BlockingStream
+        from streamfe_clients.following import subscription_to
+        from streamfe_clients.reading import frames_of
+        from streamfe_clients.recognizers.backlog import Backlog
+        from streamfe_clients.recognizers.choice import Choice
+        from streamfe_clients.recognizers.following import config_of, frames_among
+        from streamfe_clients.recognizers.transcripts import CAPTIONS, Transcript, choose_format
+        from streamfe_clients.sources import open_file, open_microphone
 
     format = choose_format(format, output)
     transcript = Transcript(format, times=times)
@@ -154,7 +156,8 @@ def transcribe(
             client = BlockingStream(url, audio.sample_rate, encoding="f32le", **arguments)
             items = frames_among(stack.enter_context(client).process(blocks), live=False)
         else:
-            from streamfe.frontend import FrontEnd
+            with without_garbage_collection():
+                from streamfe.frontend import FrontEnd
 
             items = frames_of(audio.blocks, FrontEnd(config, audio.sample_rate))
         write = stack.enter_context(_opened(output, transcript, live=audio.is_live))
@@ -167,6 +170,7 @@ def transcribe(
         return _follow(Backlog(items, stall_s), transcriber, write, rows)
 
 
+@without_garbage_collection()
 def _transcriber(choice: "Choice", config: "Config") -> "Transcriber":
     from streamfe_clients.recognizers import Transcriber
 

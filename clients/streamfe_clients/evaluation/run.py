@@ -55,6 +55,10 @@ def _start_worker(jobs: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # torch would take every core in every worker.
     os.environ.setdefault("OMP_NUM_THREADS", str(max((os.cpu_count() or 1) // jobs, 1)))
+    _quieten_whisper()
+
+
+def _quieten_whisper() -> None:
     logging.getLogger("streamfe.whisper").setLevel(logging.ERROR)  # its faults count as errors
 
 
@@ -80,6 +84,13 @@ def decode_all(
 
     total = len(streams) * len(environments) * len(methods)
     results: dict[Key, Decoded] = {}
+    if min(jobs, total) == 1:  # a lone worker would only load the recogniser a second time
+        _quieten_whisper()
+        for key, heard in tasks():
+            report("Decoding", len(results), total)
+            results[key] = decode(key[0], key[1], heard, setup)
+        return results
+
     running: dict[Future[Decoded], Key] = {}
     waiting = tasks()
     context = multiprocessing.get_context("spawn")

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from streamfe_clients.recognizers.words import Word, is_unspaced
 
@@ -54,6 +53,8 @@ def watching_attention(network: Any) -> Iterator[Heads]:
 
 def token_starts(heads: Heads, first: int, steps: int) -> NDArray[np.float64]:
     """In seconds, for the token that each of the decoder's positions from `first` on predicts."""
+    from scipy.ndimage import median_filter  # slow to import, and only Whisper needs it
+
     total = np.zeros((len(heads[0][0]), steps))
     for queries, keys in heads:
         weights = (queries @ keys[:steps].T / keys.shape[1] ** 0.5).softmax(-1).numpy()
