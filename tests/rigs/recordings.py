@@ -94,6 +94,7 @@ def recording(arguments, start=1, *, piped=False):
         return path.read_bytes()
 
 
+@cache
 def decoded(data, *arguments):
     """What ffmpeg decodes: interleaved float32, and empty if it refuses the file."""
     with tempfile.TemporaryDirectory() as folder:
