@@ -55,11 +55,17 @@ def _start_worker(jobs: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # torch would take every core in every worker.
     os.environ.setdefault("OMP_NUM_THREADS", str(max((os.cpu_count() or 1) // jobs, 1)))
-    _quieten_whisper()
 
 
-def _quieten_whisper() -> None:
-    logging.getLogger("streamfe.whisper").setLevel(logging.ERROR)  # its faults count as errors
+def _decode_quietly(key: Key, stream: list[Floats], setup: Setup) -> Decoded:
+    """Whisper's faults count as word errors, so its warnings are left out."""
+    log = logging.getLogger("streamfe.whisper")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        return decode(key[0], key[1], stream, setup)
+    finally:
+        log.setLevel(level)
 
 
 def decode_all(
@@ -85,10 +91,9 @@ def decode_all(
     total = len(streams) * len(environments) * len(methods)
     results: dict[Key, Decoded] = {}
     if min(jobs, total) == 1:  # a lone worker would only load the recogniser a second time
-        _quieten_whisper()
         for key, heard in tasks():
             report("Decoding", len(results), total)
-            results[key] = decode(key[0], key[1], heard, setup)
+            results[key] = _decode_quietly(key, heard, setup)
         return results
 
     running: dict[Future[Decoded], Key] = {}
@@ -101,7 +106,7 @@ def decode_all(
                 report("Decoding", len(results), total)
                 # Only a few wait at a time, since each holds its audio.
                 for key, heard in itertools.islice(waiting, 2 * jobs - len(running)):
-                    running[pool.submit(decode, key[0], key[1], heard, setup)] = key
+                    running[pool.submit(_decode_quietly, key, heard, setup)] = key
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     results[running.pop(future)] = future.result()
         except BaseException:
