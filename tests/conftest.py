@@ -11,8 +11,10 @@ NO_CORPUS = "STREAMFE_CORPUS does not name the corpus folder"
 # A file that imports from one of these starts other programs, so all its tests count as slow.
 SLOW_RIGS = {f"tests.rigs.{name}" for name in ("browser", "cluster", "commands", "pulse", "server")}
 
-# A shell starts background jobs with Ctrl-C ignored, which the commands under test would inherit.
+# A background job ignores Ctrl-C, and nohup a hang-up. The commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)  # unlike ignoring, a handler is not inherited
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
