@@ -1,6 +1,6 @@
 """`echo=cancel` against WebRTC's AEC3 and Speex, on real devices, each from a cold start.
 
-    python -m benchmarks.echo CORPUS [decisions] [words] [quality] [hour] [--tuning] [--model FILE]
+    python -m benchmarks.echo CORPUS [PART ...] [--tuning] [--model FILE]
 
 Settings are chosen on devices 1, 3 and 5 (`--tuning`), and reported on 2, 4 and 6. Talkers are read
 speech, added to the recorded echo at a level that is given against the echo's over the whole clip.
@@ -9,6 +9,7 @@ It needs the extras `benchmarks`, `evaluate`, `train` and `whisper`, and libspee
 
 import argparse
 import os
+from itertools import product
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -102,15 +103,17 @@ def spoken(probabilities):
     )
 
 
+DECIDERS = {
+    "AEC3 and Silero": with_silero(aec3),
+    "Speex and Silero": with_silero(speex),
+    "streamfe": lambda *audio: ours(*audio, **OPTIONS).speech_probability,
+}
+
+
 def decisions(corpus, tuning):
-    deciders = {
-        "AEC3 and Silero": with_silero(aec3),
-        "Speex and Silero": with_silero(speex),
-        "streamfe": lambda *audio: ours(*audio, **OPTIONS).speech_probability,
-    }
     echoes = recordings(corpus, "far-end", tuning)
     sentences = [label(samples, SILERO) for samples, _ in talkers(corpus, tuning)[:12]]
-    for name, decide in deciders.items():
+    for name, decide in DECIDERS.items():
         said = {clip: spoken(decide(*audio)) for clip, audio in echoes.items()}
         late, early = ([c for c, f in said.items() if any(f >= t)] for t in (SETTLED, 0))
         print(f"{name}: echo alone is called speech after 3 s in {late}, and at all in {early}")
@@ -127,6 +130,24 @@ def decisions(corpus, tuning):
                     lags.append(min(frames[frames >= ON_END - 1], default=np.inf))
             noticed, median = np.sum(np.array(lags) <= IN_TIME), 10 * np.median(lags)
             print(f"  at {level_db:+} dB: {noticed} of {len(lags)} noticed, median {median:.0f} ms")
+
+
+def jumped(echo, at, jump):
+    """With `jump` samples of silence put in, or so many cut out, as a jitter buffer does."""
+    return np.r_[echo[:at], np.zeros(max(jump, 0), np.float32), echo[at + max(-jump, 0) :]]
+
+
+def jumps(corpus, tuning):
+    """Each real echo is made 200 ms later, as over a network, and then its delay jumps once."""
+    cases = []
+    for echo, reference in recordings(corpus, "far-end", tuning).values():
+        late = jumped(echo, 0, RATE // 5)
+        for at_s, jump_ms in product((4, 5, 6, 7), (-160, -60, -20, 20, 60, 160)):
+            heard = jumped(late, at_s * RATE, jump_ms * RATE // 1000)
+            cases.append((heard[: len(reference)], reference))
+    for name, decide in DECIDERS.items():
+        said = sum(any(spoken(decide(*audio)) >= SETTLED) for audio in cases)
+        print(f"{name}: after {said} of {len(cases)} jumps, echo alone is called speech")
 
 
 def convergence(echo, reference):
@@ -189,7 +210,7 @@ def hour(corpus, tuning):
     print("Least MB in each ten minutes:", np.reshape(memory, (6, 10)).min(axis=1).round(1))
 
 
-PARTS = {part.__name__: part for part in (decisions, words, quality, hour)}
+PARTS = {part.__name__: part for part in (decisions, jumps, words, quality, hour)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

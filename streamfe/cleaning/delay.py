@@ -74,7 +74,7 @@ class DelayFinder(Stateful):
         number = hop.end // HOP
         self.remember(hop, number % LAGS)
         if self.silent_hops == _PAUSE:
-            self.loosen()
+            self.forget(_KEPT_OVER_A_PAUSE)  # a player that starts again often has another delay
         if hop.is_muted or self.silent_hops >= LAGS:
             return False
         self.evidence += self.activity[number % LAGS]
@@ -111,13 +111,13 @@ class DelayFinder(Stateful):
         self.silent_hops = 0 if share > _PLAYING else self.silent_hops + 1
 
     @kernel
-    def loosen(self) -> None:
-        """A player that starts again often has another delay, which must soon outweigh the old."""
+    def forget(self, kept: float) -> None:
+        """Keep only this share of the sums, so that a new delay soon outweighs the old one."""
         for i in range(0, self.sums.size, LANES):
-            store(self.sums, i, fma(load(self.sums, i), _KEPT_OVER_A_PAUSE, 1e-9))
+            store(self.sums, i, fma(load(self.sums, i), kept, 1e-9))
         for lag in range(LAGS):
-            self.energies[lag] *= _KEPT_OVER_A_PAUSE**2
-            self.counts[lag] *= _KEPT_OVER_A_PAUSE**2
+            self.energies[lag] *= kept * kept
+            self.counts[lag] *= kept * kept
 
     @kernel
     def accumulate(self, lag: int, slot: int) -> None:

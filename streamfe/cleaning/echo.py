@@ -11,22 +11,25 @@ import math
 from streamfe.cleaning.delay import MAX_DELAY, NOT_FOUND, DelayFinder
 from streamfe.cleaning.echo_cues import EchoCues
 from streamfe.cleaning.hop import Hop, Step, energy
+from streamfe.cleaning.jumps import JumpWatch
 from streamfe.cleaning.linear import TAPS, EchoFilter
 from streamfe.cleaning.mask import Mask
 from streamfe.cleaning.model import CleanerModel
 from streamfe.cleaning.transform import GROUPS, HOP, RATE, WINDOW
 from streamfe.engine.complex_lanes import get, put
-from streamfe.engine.state import FRACTION, POWER, State
+from streamfe.engine.state import COUNT, FRACTION, POWER, State
 from streamfe.engine.structs import kernel
 from streamfe.frames import EchoReport
 
 _REPLAYED = 50  # hops. The filter learns from these at once when the echo is found
+_UNNOTICED = 4  # hops, for which a jump goes unnoticed at least
 _SLACK = 8  # samples that the delay may drift before the reference is moved after it
 MICROPHONE_MEMORY = (_REPLAYED + TAPS + 4) * HOP + WINDOW
 REFERENCE_MEMORY = MICROPHONE_MEMORY + MAX_DELAY + HOP
 
 _RINGING = 100  # hops for which a room may go on sounding
 _TAIL = 30  # and for which that is still worth reporting
+_UNSETTLED = 50  # hops after a jump, in which the network takes the echo for a talker
 _LEAST_GAIN = 0.003
 _REPORT_RATE = 0.005  # the report remembers about 2 s of echo
 
@@ -36,6 +39,8 @@ class LinearCanceller(Step):
 
     def __init__(self) -> None:
         self.finder, self.filter, self.cues = DelayFinder(), EchoFilter(), EchoCues()
+        self.watch = JumpWatch()
+        self.jumped_at = 0  # the sample at which the echo was last lost, if it has been
         self.delay = 0  # for which the filter is set
         self.is_stale = False  # the filter's frames do not lead up to the next hop
 
@@ -44,6 +49,8 @@ class LinearCanceller(Step):
             "finder": self.finder,
             "filter": self.filter,
             "cues": self.cues,
+            "watch": self.watch,
+            "jumped_at": (self.view("jumped_at"), COUNT),
             "delay": (self.view("delay"), (0, MAX_DELAY)),
             "is_stale": (self.view("is_stale"), FRACTION),
         }
@@ -57,7 +64,8 @@ class LinearCanceller(Step):
         finder, linear, replayed = self.finder, self.filter, 0
         if not hop.is_padding and finder.listen(hop):
             linear.restart(hop, finder.delay, _REPLAYED)
-            self.delay, self.is_stale, replayed = finder.delay, True, _REPLAYED
+            replayed = min((hop.end - self.jumped_at) // HOP + _UNNOTICED, _REPLAYED)
+            self.delay, self.is_stale = finder.delay, True
         if finder.delay == NOT_FOUND or finder.silent_hops > finder.delay // HOP + _RINGING:
             self.is_stale = True
             return False
@@ -67,6 +75,9 @@ class LinearCanceller(Step):
         for back in range(replayed + TAPS if self.is_stale else 0, -1, -1):
             linear.advance(hop, hop.end - back * HOP, back <= replayed and not hop.is_padding)
         self.is_stale = False
+        if not (hop.is_muted or hop.is_padding) and self.watch.has_lost_the_echo(linear):
+            finder.forget(0.0)
+            self.jumped_at = hop.end
         for group in range(GROUPS):
             # Where the filter adds sound, as when a device mutes itself, it is left out.
             if energy(linear.error[group]) > 2 * energy(linear.heard[group]):
@@ -99,9 +110,7 @@ class EchoCanceller(LinearCanceller):
     @kernel
     def step(self, hop: Hop) -> bool:
         finder, mask = self.finder, self.mask
-        if not self.subtract(hop):
-            hop.talker = 0.0 if finder.may_yet_find() else 1.0
-        elif not hop.is_muted:
+        if self.subtract(hop) and not hop.is_muted:
             if not hop.is_padding:  # whose sudden end would pass for a new sound
                 mask.advance(self.cues.values, _LEAST_GAIN)
             self.cues.bands.scale(hop.spectrum, mask.gains)
@@ -110,4 +119,7 @@ class EchoCanceller(LinearCanceller):
             if is_playing and mask.speech < 0.5 and not hop.is_padding:
                 self.echo_energy += _REPORT_RATE * (energy(hop.heard) + 1 - self.echo_energy)
                 self.left_energy += _REPORT_RATE * (energy(hop.spectrum) + 1 - self.left_energy)
+        is_unsettled = self.jumped_at > 0 and hop.end < self.jumped_at + _UNSETTLED * HOP
+        if is_unsettled or finder.may_yet_find():
+            hop.talker = 0.0
         return True

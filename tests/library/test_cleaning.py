@@ -122,6 +122,23 @@ def test_it_follows(change, played):
     assert not frames.speech[850:].any()
 
 
+@pytest.mark.parametrize("jump_ms", [-160, -40, 40, 160])
+@pytest.mark.parametrize("at_s", [5, 9])
+def test_a_jitter_buffers_jump_is_found_in_half_a_second_and_is_not_speech(jump_ms, at_s, played):
+    echo = echo_of(played, 3200 + 16 * jump_ms * (TIME > at_s * RATE))
+    assert not run(echo, played, echo="cancel")[0].speech.any()
+    soon = at_s * RATE + RATE // 2
+    report = run(echo[:soon], played[:soon], echo="cancel")[1]
+    assert report.delay_ms == pytest.approx(200 + jump_ms, abs=0.2)
+
+
+def test_a_talker_is_noticed_soon_after_the_echo_vanishes(played, talker):
+    """As on a device that mutes its own echo when someone speaks."""
+    heard = np.r_[echo_of(played)[: 5 * RATE], talker[RATE : 4 * RATE]]
+    speech = run(heard, played[: len(heard)], echo="cancel")[0].speech
+    assert 500 <= speech.argmax() < 600
+
+
 def test_with_a_silent_reference_or_a_headset_the_audio_is_untouched(played, talker):
     plain = run(talker)[0]
     for reference in (None, hiss(len(talker)), played):
@@ -173,7 +190,7 @@ def test_a_bad_reference_is_refused_and_the_stream_goes_on(played):
 @pytest.mark.parametrize("rate", [8000, 16000, 48000])
 def test_chunks_and_snapshots_change_no_bit(rate, played, talker):
     length = 5 * RATE
-    heard = (echo_of(played, 960 + 400e-6 * TIME + 300 * (TIME > 2 * RATE)) + talker / 2)[:length]
+    heard = (echo_of(played, 960 + 400e-6 * TIME + 900 * (TIME > 3 * RATE)) + talker / 2)[:length]
     heard, played = (signal.resample_poly(x, rate // 100, 160) for x in (heard, played[:length]))
     whole, report = run(heard, played, rate, **BOTH)
     cuts = np.cumsum(np.random.default_rng(rate).choice([0, 1, 7, 160, 161, 441, 5000], 400))
@@ -186,7 +203,7 @@ def test_chunks_and_snapshots_change_no_bit(rate, played, talker):
     for name in ("audio", "features", "marks", "speech_probability"):
         assert getattr(pieces, name).tobytes() == getattr(whole, name).tobytes(), name
     assert front_end.echo == report
-    assert report.delay_ms == pytest.approx(80.5, abs=1)
+    assert report.delay_ms == pytest.approx(118, abs=1)
 
 
 def test_both_together_hold_back_under_32_ms(talker):
