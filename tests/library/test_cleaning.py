@@ -125,7 +125,7 @@ def test_it_follows(change, played):
 @pytest.mark.parametrize("jump_ms", [-160, -40, 40, 160])
 @pytest.mark.parametrize("at_s", [5, 9])
 def test_a_jitter_buffers_jump_is_found_in_half_a_second_and_is_not_speech(jump_ms, at_s, played):
-    echo = echo_of(played, 3200 + 16 * jump_ms * (TIME > at_s * RATE))
+    echo = echo_of(played, 3200 + 16 * jump_ms * (at_s * RATE < TIME))
     assert not run(echo, played, echo="cancel")[0].speech.any()
     soon = at_s * RATE + RATE // 2
     report = run(echo[:soon], played[:soon], echo="cancel")[1]
