@@ -21,7 +21,9 @@ with no_network():
 
 
 @pytest.mark.parametrize("framework", ["pipecat", "livekit.agents"])
-def test_a_talker_interrupts_the_example(framework, real_speech, tmp_path):
+def test_a_talker_interrupts_the_example_and_its_own_voice_does_not(
+    framework, real_speech, tmp_path
+):
     pytest.importorskip(framework)
     example = EXAMPLES / f"{framework.partition('.')[0]}_agent.py"
     soundfile.write(tmp_path / "talker.wav", np.concatenate(real_speech), 16000)
@@ -33,6 +35,8 @@ def test_a_talker_interrupts_the_example(framework, real_speech, tmp_path):
     ):
         try:
             assert agent.stdout.readline() == "Speak to interrupt me.\n", agent.stderr.read()
+            with pytest.raises(subprocess.TimeoutExpired):
+                agent.wait(5)
             rig.play(tmp_path / "talker.wav")
             said, errors = agent.communicate(timeout=COMPILE_S)
         finally:

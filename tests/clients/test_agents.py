@@ -61,9 +61,11 @@ def test_the_reference_is_what_plays_however_early_it_was_written(ahead_s):
     due = [(i, 0.5 + i / RATE - ahead_s + 0.004 * random.random()) for i in range(0, 32000, 640)]
     actions = [(max(at, 0.5 + i * 1e-9), play(i, i + 640)) for i, at in due]
     reference = references(actions, 3, jitter_s=0.08)
-    start = np.flatnonzero(reference)[0]
-    assert 0.5 <= start / RATE <= 0.535
-    np.testing.assert_allclose(reference[start:][:31800], COUNTING[:31800], atol=1e-3)
+    start, lead_s = round(lag(reference, 1) * RATE) + 1, 0.06 * (ahead_s > 0)
+    assert 0.5 <= start / RATE + lead_s <= 0.535
+    # What is read ahead lacks its opening, whose time had passed when it was written.
+    known = slice(round(lead_s * RATE), 31800)
+    np.testing.assert_allclose(reference[start:][known], COUNTING[known], atol=1e-3)
     assert not reference[start + 32000 :].any()
 
 
@@ -76,9 +78,10 @@ def test_what_an_interruption_throws_away_is_no_reference_and_the_delay_stays():
 
 @pytest.mark.parametrize("losing_s", [0, 0.25])
 def test_a_pause_holds_the_rest(losing_s):
-    actions = [(0, play(0, 32000)), (1, lambda speaker: speaker.pause(losing_s=losing_s))]
+    actions = [(0, play(0, 16000)), (0.001, play(16000, 32000))]
+    actions += [(1, lambda speaker: speaker.pause(losing_s=losing_s))]
     reference = references([*actions, (1.2, play(32000)), (2, Loudspeaker.resume)], 4)
-    assert not reference[round(1.03 * RATE) : 2 * RATE].any()
+    assert not reference[round(1.03 * RATE) : round(1.98 * RATE)].any()
     assert lag(reference, 3.5) - lag(reference, 0.5) == pytest.approx(1 - losing_s, abs=1e-3)
 
 

@@ -41,6 +41,13 @@ def test_a_talker_interrupts_the_agent_and_its_own_echo_does_not(rate, speech, r
     assert 8 < call.interruptions[0] < 9.5
 
 
+def test_a_sound_cards_prompt_echo_does_not_interrupt_the_agent(speech):
+    call = simulated_call(speech, seconds=5, rate=16000, network_s=0, jitter_s=0)
+    ears = with_the_filter(call, ahead_s=0.1)
+    assert not call.interruptions
+    assert ears.front_end.echo.delay_ms > 10
+
+
 def test_the_echo_stays_cancelled_after_a_transport_drops_its_queue(speech, real_speech):
     talker = real_speech[0][:19200]
     call = simulated_call(speech, talker, at=5, seconds=13, rate=16000)

@@ -15,8 +15,10 @@ from streamfe.audio.resampler import Resampler
 from streamfe.engine.lanes import Floats
 
 # The reference is read this far behind the clock, so that the agent's audio may come a little late.
-# The lag must stay under the shortest delay of an echo, or the echo would precede its reference.
 _LEAST_LAG_S, _LAG_S, _MOST_LAG_S = 0.010, 0.014, 0.025
+# A sound card's echo can return sooner than that, and would precede its reference. But a sound card
+# takes audio early, so once the queue has been this long, the reference is read that far ahead.
+_LEAD_S = 0.06
 _JITTER_S = 1.0  # within this time, some piece of the microphone's audio comes promptly
 _TICK_S = 0.01  # transports start to play on such a grid, so this often keeps the delay the same
 _KEPT_S = 2.0  # of what has been played, for a microphone that is behind
@@ -32,6 +34,7 @@ class Loudspeaker:
         self._end = 0  # when the queue runs dry
         self._paused: list[Floats] | None = None  # what will play on resuming
         self._position = 0  # the time that the microphone's next sample stands for
+        self._lead = 0
         self._arrivals: deque[tuple[int, int]] = deque()  # recent ones: the time, and the lag
 
     def play(self, samples: NDArray[np.int16 | np.float32], rate: int) -> None:
@@ -71,7 +74,8 @@ class Loudspeaker:
         """What was playing during the `count` samples that have just come from the microphone."""
         self._position += count
         self._follow_the_microphone()
-        return self._read(self._position - count, self._position)
+        stop = self._position + self._lead
+        return self._read(stop - count, stop)
 
     def _follow_the_microphone(self) -> None:
         """Counting samples ignores jitter. Only lost audio or a drifting clock needs a jump."""
@@ -93,6 +97,8 @@ class Loudspeaker:
         return is_dry
 
     def _append(self, samples: Floats) -> None:
+        if self._end - self._now() > self._samples(_LEAD_S):
+            self._lead = self._samples(_LEAD_S)
         self._pieces.append((self._end, samples))
         self._end += len(samples)
         self._forget(self._now() - self._samples(_KEPT_S))
