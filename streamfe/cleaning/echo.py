@@ -30,6 +30,7 @@ REFERENCE_MEMORY = MICROPHONE_MEMORY + MAX_DELAY + HOP
 _RINGING = 100  # hops for which a room may go on sounding
 _TAIL = 30  # and for which that is still worth reporting
 _UNSETTLED = 50  # hops after a jump, in which the network takes the echo for a talker
+_TALKING_RATE, _TALKING = 0.05, 0.4  # one who has talked for 0.1 s before it is not cut off
 _LEAST_GAIN = 0.003
 _REPORT_RATE = 0.005  # the report remembers about 2 s of echo
 
@@ -95,10 +96,18 @@ class EchoCanceller(LinearCanceller):
         super().__init__()
         self.mask = Mask(model)
         self.echo_energy = self.left_energy = 0.0  # before and after, while only echo is heard
+        self.talking = 0.0  # how much someone has lately talked over the echo
+        self.held_until = 0  # the sample before which nothing counts as a talker
 
     def state(self) -> State:
         energies = {name: (self.view(name), POWER) for name in ("echo_energy", "left_energy")}
-        return {**super().state(), "mask": self.mask, **energies}
+        return {
+            **super().state(),
+            **energies,
+            "mask": self.mask,
+            "talking": (self.view("talking"), FRACTION),
+            "held_until": (self.view("held_until"), COUNT),
+        }
 
     @property
     def report(self) -> EchoReport:
@@ -110,7 +119,8 @@ class EchoCanceller(LinearCanceller):
     @kernel
     def step(self, hop: Hop) -> bool:
         finder, mask = self.finder, self.mask
-        if self.subtract(hop) and not hop.is_muted:
+        is_cancelling = self.subtract(hop) and not hop.is_muted
+        if is_cancelling:
             if not hop.is_padding:  # whose sudden end would pass for a new sound
                 mask.advance(self.cues.values, _LEAST_GAIN)
             self.cues.bands.scale(hop.spectrum, mask.gains)
@@ -119,7 +129,9 @@ class EchoCanceller(LinearCanceller):
             if is_playing and mask.speech < 0.5 and not hop.is_padding:
                 self.echo_energy += _REPORT_RATE * (energy(hop.heard) + 1 - self.echo_energy)
                 self.left_energy += _REPORT_RATE * (energy(hop.spectrum) + 1 - self.left_energy)
-        is_unsettled = self.jumped_at > 0 and hop.end < self.jumped_at + _UNSETTLED * HOP
-        if is_unsettled or finder.may_yet_find():
+        if hop.end == self.jumped_at and self.talking < _TALKING:
+            self.held_until = hop.end + _UNSETTLED * HOP
+        if hop.end < self.held_until or finder.may_yet_find():
             hop.talker = 0.0
+        self.talking += _TALKING_RATE * (max(hop.talker * is_cancelling, 1e-9) - self.talking)
         return True

@@ -139,6 +139,13 @@ def test_a_talker_is_noticed_soon_after_the_echo_vanishes(played, talker):
     assert 500 <= speech.argmax() < 600
 
 
+def test_a_talker_is_not_cut_off_when_the_echo_vanishes(played, talker):
+    """As when an agent is interrupted, and the far end throws away what it had buffered."""
+    heard = echo_of(played) * (TIME < 5 * RATE) + talker / 6 * (TIME > 4 * RATE)
+    frames, _ = run(heard, played * (TIME < 5.1 * RATE), echo="cancel")
+    assert np.mean(frames.speech_probability[520:555] > 0.5) > 0.8
+
+
 def test_with_a_silent_reference_or_a_headset_the_audio_is_untouched(played, talker):
     plain = run(talker)[0]
     for reference in (None, hiss(len(talker)), played):
