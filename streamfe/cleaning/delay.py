@@ -67,8 +67,11 @@ class DelayFinder(Stateful):
         }
 
     @kernel
-    def listen(self, hop: Hop) -> bool:
-        """Take in a hop, and say whether the echo has turned up at a new delay."""
+    def listen(self, hop: Hop, stride: int) -> bool:
+        """Take in a hop, and say whether the echo has turned up at a new delay.
+
+        Only one hop in `stride` goes into the sums.
+        """
         if hop.end < WINDOW:
             return False  # both signals start with a step, which is no echo
         number = hop.end // HOP
@@ -78,12 +81,14 @@ class DelayFinder(Stateful):
         if hop.is_muted or self.silent_hops >= LAGS:
             return False
         self.evidence += self.activity[number % LAGS]
+        if number % stride:
+            return False
         for group in range(GROUPS):
             re, im = get(hop.heard, group)
             scale = exp(log(fma(re, re, fma(im, im, 1.0))) * -0.5)
             put(self.phases, group, re * scale, im * scale)
         for lag in range(LAGS):
-            self.accumulate(lag, (number - lag) % LAGS)
+            self.accumulate(lag, (number - lag) % LAGS, stride)
         return number % _CHECK_EVERY == 0 and self.check(hop)
 
     @kernel
@@ -120,10 +125,10 @@ class DelayFinder(Stateful):
             self.counts[lag] *= kept * kept
 
     @kernel
-    def accumulate(self, lag: int, slot: int) -> None:
+    def accumulate(self, lag: int, slot: int, stride: int) -> None:
         if not self.activity[slot]:
             return
-        kept, squares = 1 - _FORGETTING * self.activity[slot], spread(0.0)
+        kept, squares = 1 - stride * _FORGETTING * self.activity[slot], spread(0.0)
         sums, played = self.sums[lag], self.played[slot]
         for group in range(GROUPS):
             (y_re, y_im), (x_re, x_im) = get(self.phases, group), get(played, group)

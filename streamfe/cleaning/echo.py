@@ -63,7 +63,8 @@ class LinearCanceller(Step):
     def subtract(self, hop: Hop) -> bool:
         """Return whether there can be any echo in this hop."""
         finder, linear, replayed = self.finder, self.filter, 0
-        if not hop.is_padding and finder.listen(hop):
+        stride = 2 if self.watch.trusts_the_filter() else 1  # there is little to search for then
+        if not hop.is_padding and finder.listen(hop, stride):
             linear.restart(hop, finder.delay, _REPLAYED)
             replayed = min((hop.end - self.jumped_at) // HOP + _UNNOTICED, _REPLAYED)
             self.delay, self.is_stale = finder.delay, True

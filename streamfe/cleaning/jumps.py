@@ -26,6 +26,10 @@ class JumpWatch(Stateful):
         return {name: (self.view(name), VALUE) for name in names}
 
     @kernel
+    def trusts_the_filter(self) -> bool:
+        return self.usually_found > _TRUSTED * max(self.usually_expected, _ENOUGH)
+
+    @kernel
     def has_lost_the_echo(self, linear: EchoFilter) -> bool:
         """Take in the filter's latest hop. It says so once, and then the filter must earn trust."""
         expected = found = spread(1e-9)  # never a slow denormal
@@ -38,8 +42,11 @@ class JumpWatch(Stateful):
             found = fma(fma(y_re, re, y_im * im), weight, found)
         self.expected += _LATELY * (total(expected) - self.expected)
         self.found += _LATELY * (total(found) - self.found)
-        is_trusted = self.usually_found > _TRUSTED * max(self.usually_expected, _ENOUGH)
-        if is_trusted and self.expected > _ENOUGH and self.found < _LOST * self.expected:
+        if (
+            self.trusts_the_filter()
+            and self.expected > _ENOUGH
+            and self.found < _LOST * self.expected
+        ):
             self.usually_expected = self.usually_found = 0.0
             return True
         self.usually_expected += _USUALLY * (self.expected - self.usually_expected)

@@ -33,7 +33,7 @@ class Dereverberator(Step):
     """All but the network: it leaves what WPE does, and the cues."""
 
     def __init__(self) -> None:
-        self.late = LateEchoes(GROUPS, _NEAREST, _TAPS, RATE / HOP)
+        self.late = LateEchoes(GROUPS, _NEAREST, _TAPS, RATE / HOP, solve_every=2)
         self.bands, self.extremes = Bands(), Extremes()
         self.before, self.after, self.lingering = zeros(3, BANDS)
         self.quiet_hops = _TAIL

@@ -70,9 +70,12 @@ class LateEchoes(Stateful):
     """Predicts them in `groups` of bins, from `taps` frames that start `nearest` frames ago.
 
     For each frame, call `begin`, then `take` with each group, and then `finish`.
+    A group solves for g in one of each `solve_every` turns.
     """
 
-    def __init__(self, groups: int, nearest: int, taps: int, hop_rate: float) -> None:
+    def __init__(
+        self, groups: int, nearest: int, taps: int, hop_rate: float, solve_every: int = 1
+    ) -> None:
         # With the frame itself as a last lag of 0, one triangle holds both R and p.
         self.lags = np.array([*range(nearest, nearest + taps), 0], np.int64)
         self.forgetting = 1 - 1 / (_MEMORY_S * hop_rate)
@@ -85,7 +88,7 @@ class LateEchoes(Stateful):
         self.weighted = zeros(_TURN, 2, LANES)
         self.factor = zeros(row(taps + 1), 2, LANES)
         self.scaled = zeros(taps + 1, 2, LANES)
-        self.frames = 0
+        self.frames, self.solve_every = 0, solve_every
         self.spoken = np.zeros(_TURN, np.int64)  # which of the latest frames count
         self.spoken_count = 0
         self.broken = False  # the frames in the history did not lead up to the next one
@@ -121,7 +124,8 @@ class LateEchoes(Stateful):
         left = self.subtract_echoes(group, fma(re, re, im * im), turn)
         if group % _TURN == turn and self.spoken_count:
             self.gather(group, turn, self.forgetting**self.spoken_count)
-            self.solve(group)
+            if (self.frames // _TURN + group) % self.solve_every == 0:
+                self.solve(group)
         return left
 
     @kernel

@@ -139,7 +139,7 @@ def _retimed(samples: Floats, random: Generator) -> Floats:
     """Late, on a clock that may drift, from a buffer that may jump."""
     delay = np.full(len(samples), np.exp(random.uniform(np.log(0.003), np.log(0.4))) * RATE)
     for at in random.integers(len(samples), size=random.choice([0, 0, 0, 1, 2])):
-        delay[at:] += random.choice([-1, 1]) * np.exp(random.uniform(np.log(4), np.log(3000)))
+        delay[at:] += random.choice([-1, 1]) * np.exp(random.uniform(np.log(4), np.log(1000)))
     if random.random() < 0.15:  # a player that buffers anew whenever it starts
         silent = ndimage.maximum_filter1d(np.abs(samples[::HOP]), 40) < 0.1 * rms(samples)
         for at in np.flatnonzero(silent[1:] > silent[:-1]) * HOP:
