@@ -366,7 +366,7 @@ async def live(options):
 
 
 async def voice(options):
-    """Adds streams, a tenth of a core's worth at a time, until two steps in a row are too slow."""
+    """Adds streams, a fifth of a core's worth at a time, until two steps in a row are too slow."""
     seconds, clients = options.seconds or 5, []
 
     async def holds(count):
@@ -388,7 +388,9 @@ async def voice(options):
         print(f"voice with echo=cancel and denoise=learned, in 20 ms messages, {seconds:g} s a row")
         is_held, load = await holds(few := min(8, options.streams))
         most, misses, memory = few * is_held, 0, megabytes(process)
-        counts = {min(round(tenths / 10 * few / load), options.streams) for tenths in range(5, 16)}
+        counts = {
+            min(round(tenths / 10 * few / load), options.streams) for tenths in range(6, 31, 2)
+        }
         for count in sorted(count for count in counts if count > few):
             is_held, _ = await holds(count)
             most, misses = (count, 0) if is_held else (most, misses + 1)
