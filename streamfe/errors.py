@@ -41,7 +41,7 @@ class MissingExtraError(StreamfeError, ImportError):
     def __init__(self, purpose: str, extra: str) -> None:
         super().__init__(
             f"{purpose} needs the '{extra}' extra: "
-            f'run pip install ".[{extra}]" in the streamfe checkout'
+            f'install streamfe again with it, as by pip install ".[{extra}]" in a checkout'
         )
 
 
