@@ -63,6 +63,7 @@ def test_the_reference_is_what_plays_however_early_it_was_written(ahead_s):
     reference = references(actions, 3, jitter_s=0.08)
     start, lead_s = round(lag(reference, 1) * RATE) + 1, 0.06 * (ahead_s > 0)
     assert 0.5 <= start / RATE + lead_s <= 0.535
+    assert not reference[: max(start, RATE // 2 - PIECE)].any()
     # What is read ahead lacks its opening, whose time had passed when it was written.
     known = slice(round(lead_s * RATE), 31800)
     np.testing.assert_allclose(reference[start:][known], COUNTING[known], atol=1e-3)

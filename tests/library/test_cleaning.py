@@ -194,10 +194,12 @@ def test_a_bad_reference_is_refused_and_the_stream_goes_on(played):
     assert joined(parts).audio.tobytes() == run(echo, played, echo="cancel")[0].audio.tobytes()
 
 
+@pytest.mark.parametrize(("jump", "at_s", "delay_ms"), [(300, 2, 80.5), (900, 3, 118)])
 @pytest.mark.parametrize("rate", [8000, 16000, 48000])
-def test_chunks_and_snapshots_change_no_bit(rate, played, talker):
+def test_chunks_and_snapshots_change_no_bit(rate, jump, at_s, delay_ms, played, talker):
     length = 5 * RATE
-    heard = (echo_of(played, 960 + 400e-6 * TIME + 900 * (TIME > 3 * RATE)) + talker / 2)[:length]
+    delay = 960 + 400e-6 * TIME + jump * (at_s * RATE < TIME)
+    heard = (echo_of(played, delay) + talker / 2)[:length]
     heard, played = (signal.resample_poly(x, rate // 100, 160) for x in (heard, played[:length]))
     whole, report = run(heard, played, rate, **BOTH)
     cuts = np.cumsum(np.random.default_rng(rate).choice([0, 1, 7, 160, 161, 441, 5000], 400))
@@ -210,7 +212,7 @@ def test_chunks_and_snapshots_change_no_bit(rate, played, talker):
     for name in ("audio", "features", "marks", "speech_probability"):
         assert getattr(pieces, name).tobytes() == getattr(whole, name).tobytes(), name
     assert front_end.echo == report
-    assert report.delay_ms == pytest.approx(118, abs=1)
+    assert report.delay_ms == pytest.approx(delay_ms, abs=1)
 
 
 def test_both_together_hold_back_under_32_ms(talker):
