@@ -80,7 +80,7 @@ def assemble(
         kind = WordDetector if config.detector == "learned-2" else LearnedDetector
         chain += [kind(detector, framer, config.analysis_rate), Background(config)]
     cancellers = (s for s in front if isinstance(s, Cleaner) and s.takes_reference)
-    chain += [EchoGate(cleaner, framer, config.analysis_rate) for cleaner in cancellers]
+    chain += [EchoGate(cleaner, framer, config) for cleaner in cancellers]
     if config.talkers == "nearest":
         chain.append(NearestTalker(config))
     chain.append(Endpointer(config))

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from streamfe.cleaning.echo import MICROPHONE_MEMORY, REFERENCE_MEMORY, EchoCanceller
-from streamfe.cleaning.hop import History, Hop, Step
+from streamfe.cleaning.hop import UNKNOWN, History, Hop, Step
 from streamfe.cleaning.model import CleanerModel, Task
 from streamfe.cleaning.noise import Denoiser
 from streamfe.cleaning.transform import GROUPS, HOP, RATE, SYNTHESIS, SYNTHESIS_TAPER, WINDOW
@@ -27,7 +27,7 @@ from streamfe.engine.lanes import (
     zeros,
 )
 from streamfe.engine.sample_chain import SampleBlock, SampleStage
-from streamfe.engine.state import COUNT, FRACTION, VALUE, State
+from streamfe.engine.state import COUNT, VALUE, State
 from streamfe.engine.structs import kernel
 from streamfe.frames import EchoReport
 
@@ -62,7 +62,7 @@ class Cleaner(SampleStage):
             "reference": self.hop.reference,
             "end": (self.hop.view("end"), COUNT),
             "removed": (self.removed, VALUE),
-            "talker": (self.talker, FRACTION),
+            "talker": (self.talker, (UNKNOWN, 1)),
             **counts,
             **self.steps,
         }
@@ -151,7 +151,7 @@ class Cleaner(SampleStage):
 
     @kernel
     def talker_at(self, position: int) -> float:
-        """The probability that more than echo is heard, at this utterance's sample `position`."""
+        """`hop.talker` at this utterance's sample `position`."""
         return float(self.talker[((self.opening + position - 1) // HOP + 2) % _DECISIONS])
 
 

@@ -10,7 +10,7 @@ import math
 
 from streamfe.cleaning.delay import MAX_DELAY, NOT_FOUND, DelayFinder
 from streamfe.cleaning.echo_cues import EchoCues
-from streamfe.cleaning.hop import Hop, Step, energy
+from streamfe.cleaning.hop import UNKNOWN, Hop, Step, energy
 from streamfe.cleaning.jumps import JumpWatch
 from streamfe.cleaning.linear import TAPS, EchoFilter
 from streamfe.cleaning.mask import Mask
@@ -132,7 +132,9 @@ class EchoCanceller(LinearCanceller):
                 self.left_energy += _REPORT_RATE * (energy(hop.spectrum) + 1 - self.left_energy)
         if hop.end == self.jumped_at and self.talking < _TALKING:
             self.held_until = hop.end + _UNSETTLED * HOP
-        if hop.end < self.held_until or finder.may_yet_find():
+        if hop.end < self.held_until:
             hop.talker = 0.0
+        elif finder.may_yet_find():
+            hop.talker = UNKNOWN
         self.talking += _TALKING_RATE * (max(hop.talker * is_cancelling, 1e-9) - self.talking)
         return True

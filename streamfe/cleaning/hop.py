@@ -6,6 +6,8 @@ from streamfe.engine.lanes import LANES, Floats, copy_lanes, fma, load, spread, 
 from streamfe.engine.state import State, Stateful
 from streamfe.engine.structs import Struct, kernel
 
+UNKNOWN = -1.0  # for `Hop.talker`, while there may be an echo that has not been found yet
+
 
 class History(Stateful):
     """The latest `size` samples on the 16-bit scale, found by their number in the stream."""

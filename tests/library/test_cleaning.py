@@ -155,6 +155,21 @@ def test_with_a_silent_reference_or_a_headset_the_audio_is_untouched(played, tal
         assert report == EchoReport(None, 0.0)
 
 
+@pytest.mark.parametrize("at_s", [1, 2, 4])
+def test_a_talker_with_a_headset_is_not_cut_off_when_the_playing_starts(at_s, played, talker):
+    plain, frames = run(talker)[0], run(talker, played * (at_s * RATE < TIME), echo="cancel")[0]
+    np.testing.assert_array_equal(frames.speech_probability, plain.speech_probability)
+
+
+@pytest.mark.parametrize("delay_ms", [60, 400])
+def test_the_first_echo_is_not_taken_for_a_talker_who_has_just_finished(delay_ms, played, talker):
+    answer = np.r_[np.zeros(round(3.3 * RATE), np.float32), played[RATE : 5 * RATE]]
+    heard = echo_of(answer, 16 * delay_ms) + (talker * (TIME < 3 * RATE))[: len(answer)]
+    frames, _ = run(heard, answer, echo="cancel")
+    assert frames.speech[290]
+    assert frames.speech_probability[330:].max() < 0.5
+
+
 def test_when_a_headset_is_plugged_in_it_lets_go(played, talker):
     front_end = FrontEnd("voice", echo="cancel")
     front_end.push(echo_of(played), played)
