@@ -398,3 +398,12 @@ def test_a_mistake_gets_advice_and_writes_nothing(tmp_path, speech, flags, advic
     soundfile.write(tmp_path / "a.wav", speech[:800], 16000)
     assert advice in refusal("transcribe", "a.wav", *flags.split(), cwd=tmp_path)
     assert not list(tmp_path.glob("out*"))
+
+
+def test_what_a_users_recogniser_holds_is_let_go_at_the_exit(tmp_path, speech):
+    """Otherwise its own files lose their ends, and PyTorch's GPU build prints a page of leaks."""
+    goodbye = "\n    def __del__(self):\n        print('let go')\n\nRows.spare = Rows()\n"
+    (tmp_path / "mine.py").write_text(COUNTER + goodbye)
+    soundfile.write(tmp_path / "a.wav", speech[:800], 16000)
+    said = streamfe("transcribe", "a.wav", "--recognizer", "mine:Rows", cwd=tmp_path).stdout
+    assert said.count("let go") == 2

@@ -20,7 +20,7 @@ from streamfe_clients.cli.options import (
     Track,
 )
 from streamfe_clients.cli.recognition import Language, RecognizerName, WhisperModel
-from streamfe_clients.cli.startup import without_garbage_collection
+from streamfe_clients.cli.startup import collect_at_exit, without_garbage_collection
 from streamfe_clients.cli.tasks import reporting
 
 
@@ -72,6 +72,7 @@ def evaluate(
     if not all(map(find_spec, ("jiwer", "matplotlib"))):
         raise MissingExtraError("streamfe evaluate", "evaluate")
 
+    collect_at_exit()
     with without_garbage_collection():
         from streamfe import FrontEnd
         from streamfe.compensation.model import CLEAN, check_names

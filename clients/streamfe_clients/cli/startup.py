@@ -1,5 +1,6 @@
 """A quicker start for the commands that load numba or PyTorch."""
 
+import atexit
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,3 +15,11 @@ def without_garbage_collection() -> Iterator[None]:
         gc.freeze()
     finally:
         gc.enable()
+
+
+def collect_at_exit() -> None:
+    """For a command that runs PyTorch or a user's recogniser, whose objects must be let go.
+
+    If they stayed frozen, their files would not be flushed, and some libraries would report leaks.
+    """
+    atexit.register(gc.unfreeze)

@@ -18,7 +18,7 @@ from streamfe_clients.cli.options import (
     Settings,
     parse_settings,
 )
-from streamfe_clients.cli.startup import without_garbage_collection
+from streamfe_clients.cli.startup import collect_at_exit, without_garbage_collection
 from streamfe_clients.cli.tasks import reporting
 
 if TYPE_CHECKING:
@@ -112,6 +112,7 @@ def train(
     notes: Annotated[str, typer.Option(help="Text to keep in the model, such as credits.")] = "",
 ) -> None:
     """Make a model of some environments, or add yours to a bundled one."""
+    collect_at_exit()
     with without_garbage_collection():
         from streamfe.compensation.model import check_names, load_model
         from streamfe.formats.atomic import atomic_write

@@ -31,7 +31,7 @@ from streamfe_clients.cli.options import (
 )
 from streamfe_clients.cli.recognition import Language, RecognizerName, WhisperModel
 from streamfe_clients.cli.signals import stop_on_signal
-from streamfe_clients.cli.startup import without_garbage_collection
+from streamfe_clients.cli.startup import collect_at_exit, without_garbage_collection
 
 if TYPE_CHECKING:
     from streamfe.config import Config
@@ -106,6 +106,7 @@ def transcribe(
     output = None if output == Path("-") else output
     check_not_the_input(output, source)
 
+    collect_at_exit()
     with without_garbage_collection():
         from streamfe.presets import resolve
         from streamfe_clients.client import BlockingStream
