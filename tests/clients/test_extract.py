@@ -2,8 +2,6 @@
 
 import io
 import json
-import os
-import resource
 import signal
 import subprocess
 import sys
@@ -19,6 +17,7 @@ from typer.testing import CliRunner
 from streamfe import PRESETS, Config, FrontEnd, extract
 from streamfe_clients.cli import app
 from streamfe_clients.extraction.trimming import Trimmer
+from tests.rigs.disk import with_room_for
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.recordings import needs_ffmpeg
 from tests.rigs.server import wait_until
@@ -160,7 +159,7 @@ def test_a_disk_that_fills_gives_one_message_and_leaves_nothing(speech, tmp_path
         [*COMMAND, "-", "-o", tmp_path / output, "--sample-rate", "16000"],
         input=speech.tobytes(),
         capture_output=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50000, 50000)),
+        **with_room_for(50000),
     )
     assert result.returncode == 1
     assert result.stderr.decode() == f"error: cannot write {tmp_path / output}: File too large\n"
@@ -176,8 +175,7 @@ def test_a_disk_that_fills_during_the_last_write_to_stdout_is_an_error(speech, t
             [*COMMAND, tmp_path / "in.wav", "-o", "-", "--format", format],
             stdout=out,
             stderr=subprocess.PIPE,
-            env={**os.environ, "PYTHONUNBUFFERED": "1"},
-            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10000, 10000)),
+            **with_room_for(10000, PYTHONUNBUFFERED="1"),
         )
     assert result.stderr.decode() == "error: cannot write stdout: File too large\n"
     assert result.returncode == 1

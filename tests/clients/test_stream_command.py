@@ -1,7 +1,6 @@
 """`streamfe stream`, as its users run it."""
 
 import os
-import resource
 import signal
 import subprocess
 
@@ -12,6 +11,7 @@ import soundfile
 from streamfe import extract
 from streamfe.data import SAMPLE
 from tests.rigs.commands import streamfe
+from tests.rigs.disk import with_room_for
 from tests.rigs.pulse import pulse_microphone
 from tests.rigs.server import PATIENCE_S, STREAMFE, free_port, serve, wait_until
 
@@ -108,11 +108,7 @@ def test_the_microphone_is_saved_even_if_the_server_goes_for_good(tmp_path):
 def test_a_full_disk_leaves_the_old_file(server, tmp_path):
     out = tmp_path / "out.npy"
     out.write_bytes(b"old")
-
-    def fill_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-
-    status, _, err = finish(start(server, SAMPLE, "-o", out, preexec_fn=fill_disk))
+    status, _, err = finish(start(server, SAMPLE, "-o", out, **with_room_for(100_000)))
     assert (status, f"cannot write {out}" in err) == (1, True)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
