@@ -31,6 +31,7 @@ RATE = 16000
 
 async def main():
     ears = StreamfeFilter()
+    await ears.ready()
     params = TransportParams(
         audio_in_enabled=True,
         audio_out_enabled=True,

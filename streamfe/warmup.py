@@ -1,6 +1,7 @@
 """Compiling ahead of time, and away from live streams, for servers and images."""
 
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -81,6 +82,7 @@ def _build_or_delegate(plan: Plan, delegated: Iterable[Plan]) -> FrontEnd:
     with suppress(NotCachedError), from_cache_only():
         return _build(plan)
     if kernel_cache.is_writable():
+        _announce()
         orders = json.dumps(
             [(config.model_dump(mode="json"), *rest) for config, *rest in delegated]
         )
@@ -90,6 +92,13 @@ def _build_or_delegate(plan: Plan, delegated: Iterable[Plan]) -> FrontEnd:
         with suppress(OSError):
             subprocess.run(command, input=orders.encode(), env=environment, stderr=quiet)
     return _build(plan)
+
+
+@cache
+def _announce() -> None:
+    logging.getLogger("streamfe").warning(
+        "Another process is compiling for this processor. It takes some seconds, once."
+    )
 
 
 if __name__ == "__main__":

@@ -48,6 +48,10 @@ class StreamfeFilter(BaseAudioFilter):
         """For its reports, such as `echo`. This blocks until it is built."""
         return self._ears.front_end
 
+    async def ready(self) -> None:
+        """Wait until the front end is built, so that a pipeline does not start by standing idle."""
+        await self._ears.ready()
+
     def follow(self, output: FrameProcessor) -> None:
         """For a `transport.output()` that takes audio early, and drops it when interrupted."""
 

@@ -148,3 +148,4 @@ def test_a_cold_start_compiles_in_another_process_while_the_loop_runs(tmp_path):
     assert done.stdout == "True 800\n", done.stderr
     assert any(tmp_path.glob("Endpointer.step-*"))
     assert "Compiling" not in done.stderr
+    assert done.stderr.count("Another process is compiling") == 1

@@ -93,7 +93,7 @@ def main(image):
 
     with running(container, command, **env) as (server, pid):
         server.wait_for("ready", patience=COMPILE_S)
-        assert "Compiling" not in server.logs(), "the kernels were not compiled ahead"
+        assert "compiling" not in server.logs().lower(), "the kernels were not compiled ahead"
         assert Path(f"/proc/{pid}").stat().st_uid == USER
         subprocess.run(probe, check=True)
         assert "<html" in server.get("/").text

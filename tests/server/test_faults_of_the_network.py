@@ -296,6 +296,7 @@ def test_a_cold_server_compiles_in_another_process(server, tmp_path, speech):
             client.send(speech[:8000].tobytes())
             assert len(client.finish().indices) == 48
         assert "Compiling" not in cold.logs()
+        assert "Another process is compiling" in cold.logs()
     assert any(tmp_path.glob("FilterBank.step-*"))
 
 
