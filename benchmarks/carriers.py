@@ -19,7 +19,7 @@ import numpy as np
 import soundfile
 import uvloop
 
-from benchmarks.service import CORES, SPEECH, connect, cpu_seconds, masked, pinned
+from benchmarks.load import CORES, SPEECH, connect, cpu_seconds, masked, pinned
 from tests.rigs.recordings import SECONDS, recording
 from tests.rigs.server import serve
 from tests.rigs.wire import parse_frames
