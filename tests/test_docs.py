@@ -45,8 +45,8 @@ TESTED_IN = {
     "npm pack": "clients/test_javascript.py",
     "import { Microphone, Stream }": "clients/test_javascript.py",
     "python examples/pipecat_agent.py": "clients/test_agent_examples.py",
-    "streamfe transcribe talk.flac --recognizer mine:": "clients/test_transcribe.py",
-    "streamfe evaluate list.tsv --recognizer mine:": "clients/test_transcribe.py",
+    "streamfe transcribe talk.flac --recognizer mine:": "clients/test_own_recognizer.py",
+    "streamfe evaluate list.tsv --recognizer mine:": "clients/test_own_recognizer.py",
     "streamfe extract talk.flac -o talk.npy --preset root": "test_extending.py",
     "[project]": "test_extending.py",
 }

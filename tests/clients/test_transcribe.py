@@ -16,11 +16,9 @@ from streamfe.data import SAMPLE
 from streamfe.errors import OptionError
 from streamfe.presets import resolve
 from streamfe_clients.evaluation.listing import words
-from streamfe_clients.recognizers import Transcriber
 from streamfe_clients.recognizers.choice import Choice
 from streamfe_clients.recognizers.whisper import without_loop
 from tests.rigs.commands import refusal, streamfe
-from tests.rigs.manual import ROOT, blocks, command_lines
 from tests.rigs.server import COMPILE_S, STREAMFE, wait_until
 
 pytest.importorskip("pocketsphinx")
@@ -157,38 +155,6 @@ def test_a_terminal_shows_words_before_the_utterance_ends(speech):
     os.close(ours)
 
 
-class Counter:
-    """A recogniser that says how many frames it was given."""
-
-    count = 0
-
-    def feed(self, features):
-        self.count += len(features)
-
-    def finish(self):
-        count, self.count = self.count, 0
-        return str(count)
-
-
-def utterances(*parts):
-    transcriber = Transcriber(Counter())
-    return [said for frames in parts for said in transcriber.push(frames)] + [*transcriber.finish()]
-
-
-def test_speech_without_a_pause_is_cut_to_what_whisper_takes_and_none_is_lost(speech):
-    frames = FrontEnd().push(np.tile(speech[9000:40000], 40))
-    lengths = [int(said.text) for said in utterances(frames)]
-    assert max(lengths) < 3000
-    assert sum(lengths) == len(frames)
-
-
-def test_an_utterance_begins_three_tenths_of_a_second_before_its_onset(speech):
-    frames = FrontEnd().push(speech)
-    onsets = [event.frame / 100 for event in frames.events if event.type == "utterance_start"]
-    starts = [said.start_s for said in utterances(frames)]
-    assert starts == pytest.approx(np.subtract(onsets, 0.3))
-
-
 def test_a_loop_of_whispers_is_cut_to_its_first_time_and_a_few_repeats_are_not():
     assert without_loop([1, 2] + [7, 8, 9] * 20) == [1, 2, 7, 8, 9]
     assert without_loop([1, 2] + [7] * 5) is None
@@ -206,19 +172,6 @@ def test_a_looping_whisper_is_cut_short_with_a_notice(monkeypatch, caplog):
     whisper.feed(np.zeros((100, 80), np.float32))
     assert whisper.finish() == "thank you"
     assert "loop" in caplog.text
-
-
-def test_a_dropout_within_an_utterance_is_withheld(speech):
-    frames = FrontEnd().push(np.r_[speech[:24000], np.zeros(3200, np.int16), speech[24000:40000]])
-    (said,) = utterances(frames)
-    assert round(100 * (said.end_s - said.start_s)) - int(said.text) == frames.muted.sum() >= 20
-
-
-def test_muted_input_reaches_no_recogniser(speech):
-    audio = np.concatenate([speech[:30000], np.zeros(60 * 16000, np.int16), speech[:30000]])
-    first, second = utterances(FrontEnd().push(audio))
-    assert int(first.text) + int(second.text) < 375
-    assert second.start_s == pytest.approx(62.1, abs=0.2)
 
 
 def test_features_that_a_recogniser_cannot_use_are_refused():
@@ -282,128 +235,3 @@ def test_whisper_gives_no_words_for_a_bell():
     assert whisper.hear(rows.features).text
     whisper.feed(rows.features)
     assert (whisper.finish(), whisper.words()) == ("", [])
-
-
-def test_max_speech_ms_limits_what_a_recogniser_gets_and_splits_in_the_pauses(speech):
-    front_end = FrontEnd("kaldi-mfcc", detector="learned", pause_ms=3000, max_speech_ms=7000)
-    transcriber = Transcriber(Counter(), front_end.config)
-    said = [*transcriber.push(front_end.push(speech)), *transcriber.finish()]
-    spans = np.array([(each.start_s, each.end_s) for each in said])
-    assert max(int(each.text) for each in said) <= 700
-    loud = np.flatnonzero(np.abs(speech) > 1000) / 16000
-    assert ((spans[:, :1] < loud - 0.05) & (loud + 0.05 < spans[:, 1:])).any(axis=0).all()
-
-
-@pytest.mark.parametrize("chunk", [100, 7000])
-def test_a_recogniser_that_takes_audio_gets_the_samples_of_its_utterances(speech, chunk):
-    class Keeper:
-        takes, parts = "audio", ()
-
-        def feed(self, audio):
-            self.parts += (audio,)
-
-        def finish(self):
-            kept.append(np.concatenate(self.parts))
-            self.parts = ()
-            return "two words"
-
-    front_end, kept = FrontEnd("voice"), []
-    transcriber, speech = Transcriber(Keeper(), front_end.config), speech[:120_000]
-    blocks = (front_end.push(speech[at : at + chunk]) for at in range(0, len(speech), chunk))
-    said = [each for frames in blocks for each in transcriber.push(frames)]
-    assert len(said) == 2
-    for each, audio in zip(said, kept, strict=True):
-        expected = speech[round(16000 * each.start_s) : round(16000 * each.end_s)]
-        np.testing.assert_array_equal(audio * 32768, expected)
-        assert each.start_s < each.words[0].start_s < each.words[1].start_s < each.end_s
-
-
-COUNTER = """
-class Rows:
-    preset, count = "kaldi-mfcc", 0
-
-    def feed(self, features):
-        assert features.shape[1] == 13
-        self.count += len(features)
-
-    def finish(self):
-        count, self.count = self.count, 0
-        return f"{count} rows"
-"""
-
-
-@pytest.mark.slow
-def test_following_a_name_waits_for_it_and_writes_each_cue_as_it_is_final(server, speech, tmp_path):
-    from streamfe_clients.client import BlockingStream
-
-    (tmp_path / "mine.py").write_text(COUNTER)
-    flags = [
-        "--url",
-        server.ws_url,
-        "--name",
-        "late",
-        "--recognizer",
-        "mine:Rows",
-        "-o",
-        "live.srt",
-    ]
-    command, path = [*STREAMFE, "transcribe", *flags], tmp_path / "live.srt"
-    with subprocess.Popen(command, stderr=subprocess.PIPE, cwd=tmp_path) as listener:
-        while b"waiting for it" not in (line := listener.stderr.readline()):
-            assert line, "the transcriber exited"
-        options = {"name": "late", "preset": "kaldi-mfcc", "detector": "learned"}
-        with BlockingStream(server.ws_url, 16000, **options) as publisher:
-            publisher.send(speech[:64000])
-            wait_until(lambda: path.exists() and "rows" in path.read_text())
-            list(publisher.process([]))
-        assert listener.wait(COMPILE_S) == 0
-    assert path.read_text().startswith("1\n00:00:00,")
-
-
-@pytest.mark.slow
-def test_the_recogniser_in_the_docs_works_in_both_commands(real_speech, tmp_path):
-    pytest.importorskip("transformers")
-    page = ROOT / "docs" / "recognizers.md"
-    (source,) = blocks(page, "python")
-    transcribe, evaluate = (line for line in command_lines(page) if "mine:Wav2Vec2" in line)
-    assert len(source.splitlines()) < 30
-    (tmp_path / "mine.py").write_text(source)
-    soundfile.write(tmp_path / "talk.flac", real_speech[1], 16000)
-    listing = "path\ttext\ntalk.flac\tHe was not an ill-disposed young man.\n"
-    (tmp_path / "list.tsv").write_text(listing)
-    streamfe(*transcribe, cwd=tmp_path)
-    captions = (tmp_path / "talk.vtt").read_text()
-    assert captions.startswith("WEBVTT\n\n00:00:00.") and "YOUNG MAN" in captions
-    table = streamfe(*evaluate, "-j", 1, cwd=tmp_path).stdout
-    assert ("as recorded" in table, "clean" in table) == (True, False)
-    results = json.loads((tmp_path / "evaluation/results.json").read_text())["results"]
-    assert results[0]["method"] == "baseline"
-    assert all(row["errors"] <= 2 for row in results)
-
-
-@pytest.mark.parametrize(
-    ("flags", "advice"),
-    [
-        ("--recognizer vosk", "module:Class"),
-        ("--recognizer absent:Rows", "No module named 'absent'"),
-        ("--recognizer mine.py:Other", "has no class 'Other'"),
-        ("--recognizer mine:Rows -p whisper", "takes the features of kaldi-mfcc"),
-        ("-o out.doc", ".srt"),
-        ("-o out.srt --format vtt", "contradicts"),
-        ("-o a.wav --format srt", "is the input"),
-    ],
-)
-def test_a_mistake_gets_advice_and_writes_nothing(tmp_path, speech, flags, advice):
-    (tmp_path / "mine.py").write_text(COUNTER)
-    soundfile.write(tmp_path / "a.wav", speech[:800], 16000)
-    assert advice in refusal("transcribe", "a.wav", *flags.split(), cwd=tmp_path)
-    assert not list(tmp_path.glob("out*"))
-
-
-def test_what_a_users_recogniser_holds_is_let_go_at_the_exit(tmp_path, speech):
-    """Otherwise its own files lose their ends, and PyTorch's GPU build prints a page of leaks."""
-    goodbye = "\n    def __del__(self):\n        print('let go')\n\nRows.spare = Rows()\n"
-    (tmp_path / "mine.py").write_text(COUNTER + goodbye)
-    soundfile.write(tmp_path / "a.wav", speech[:800], 16000)
-    said = streamfe("transcribe", "a.wav", "--recognizer", "mine:Rows", cwd=tmp_path).stdout
-    assert said.count("let go") == 2
