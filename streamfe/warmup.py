@@ -1,7 +1,6 @@
 """Compiling ahead of time, and away from live streams, for servers and images."""
 
 import json
-import logging
 import os
 import subprocess
 import sys
@@ -19,6 +18,7 @@ from streamfe.engine.compiler import (
     from_cache_only,
     native,
     step_address,
+    warn_once,
 )
 from streamfe.engine.frame import WorkingFrame
 from streamfe.engine.lanes import Floats
@@ -82,7 +82,7 @@ def _build_or_delegate(plan: Plan, delegated: Iterable[Plan]) -> FrontEnd:
     with suppress(NotCachedError), from_cache_only():
         return _build(plan)
     if kernel_cache.is_writable():
-        _announce()
+        warn_once("Another process is compiling for this processor. It takes some seconds, once.")
         orders = json.dumps(
             [(config.model_dump(mode="json"), *rest) for config, *rest in delegated]
         )
@@ -92,13 +92,6 @@ def _build_or_delegate(plan: Plan, delegated: Iterable[Plan]) -> FrontEnd:
         with suppress(OSError):
             subprocess.run(command, input=orders.encode(), env=environment, stderr=quiet)
     return _build(plan)
-
-
-@cache
-def _announce() -> None:
-    logging.getLogger("streamfe").warning(
-        "Another process is compiling for this processor. It takes some seconds, once."
-    )
 
 
 if __name__ == "__main__":

@@ -133,7 +133,9 @@ def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: 
             return CompileResult._rebuild(cpu_target.target_context, *pickle.loads(saved))
         if not _may_compile.get():
             raise NotCachedError(name)
-        _announce()
+        warn_once(
+            "Compiling for this processor. It takes some seconds, once for each kind of front end."
+        )
         dispatcher = numba.njit(
             kinds if for_python else types.boolean(*kinds),
             nogil=True,
@@ -148,10 +150,8 @@ def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: 
 
 
 @cache
-def _announce() -> None:
-    logging.getLogger("streamfe").warning(
-        "Compiling for this processor. It takes some seconds, once for each kind of front end."
-    )
+def warn_once(message: str) -> None:
+    logging.getLogger("streamfe").warning(message)
 
 
 def _digest(function: Callable[..., Any], kinds: tuple[Any, ...], for_python: bool) -> str:
